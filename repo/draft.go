@@ -1,0 +1,174 @@
+package repo
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+
+	"github.com/dorepo/dorepo/handle"
+)
+
+// draft is the commit being built: the store's rows, seen through the changes so far.
+type draft struct {
+	ctx  context.Context
+	repo *Repository
+	rows Reader
+	now  int64
+
+	head     Head
+	objects  map[string]*Object
+	elements map[elementKey]*Element
+	handles  map[string]*handle.Record
+	state    map[string][]byte
+	garbage  map[string]int64
+	log      []*Transaction
+	audit    []*AuditRecord
+
+	expireAudit int64
+	// firstNum is the lowest Num of an object that the store does not have yet.
+	firstNum int64
+	undo     []func()
+}
+
+func newDraft(ctx context.Context, r *Repository, rows Reader, head Head) *draft {
+	return &draft{ctx: ctx, repo: r, rows: rows, now: r.now(), head: head, firstNum: head.Log + 1}
+}
+
+// attempt runs one writer's change, and leaves no trace of it if it fails.
+func (d *draft) attempt(change func(*draft) error) (err error) {
+	head, log, audit := d.head, d.log, d.audit
+	d.undo = d.undo[:0]
+	defer func() {
+		if err != nil {
+			d.head, d.log, d.audit = head, log, audit
+			for _, undo := range slices.Backward(d.undo) {
+				undo()
+			}
+		}
+	}()
+	defer d.repo.recoverAs(&err)
+	return change(d)
+}
+
+// set changes one of the draft's maps in a way that attempt can undo.
+func set[K comparable, V any](d *draft, rows *map[K]V, key K, row V) {
+	if *rows == nil {
+		*rows = map[K]V{}
+	}
+	previous, had := (*rows)[key]
+	(*rows)[key] = row
+	d.undo = append(d.undo, func() {
+		if had {
+			(*rows)[key] = previous
+		} else {
+			delete(*rows, key)
+		}
+	})
+}
+
+func (d *draft) object(id string) (*Object, error) {
+	key := d.repo.options.Case.Key(id)
+	if object, ok := d.objects[key]; ok {
+		return object, nil
+	}
+	return d.repo.objects.current(key, func() (*Object, error) { return d.rows.Object(d.ctx, key) })
+}
+
+func (d *draft) element(object *Object, name string) (*Element, error) {
+	key := elementKey{object.Num, name}
+	if element, ok := d.elements[key]; ok || object.Num >= d.firstNum {
+		return element, nil
+	}
+	element, err := d.rows.Element(d.ctx, object.Num, name)
+	return element, storageError(err)
+}
+
+// allElements returns every row of an object's elements, by name. Data may be left out.
+func (d *draft) allElements(object *Object) ([]*Element, error) {
+	var all []*Element
+	for element, err := range elementRows(d.ctx, d.rows, object, "") {
+		if err != nil {
+			return nil, err
+		}
+		if _, changed := d.elements[elementKey{object.Num, element.Name}]; !changed {
+			all = append(all, element)
+		}
+	}
+	for key, element := range d.elements {
+		if key.object == object.Num {
+			all = append(all, element)
+		}
+	}
+	slices.SortFunc(all, func(a, b *Element) int { return cmp.Compare(a.Name, b.Name) })
+	return all, nil
+}
+
+func (d *draft) handle(key string) (*handle.Record, error) {
+	if record, ok := d.handles[key]; ok {
+		return record, nil
+	}
+	return d.repo.handles.current(key, func() (*handle.Record, error) { return d.rows.Handle(d.ctx, key) })
+}
+
+func (d *draft) putObject(old, object *Object) {
+	d.head.Objects += count(object.Live()) - count(old.Live())
+	set(d, &d.objects, object.Key, object)
+}
+
+func (d *draft) putElement(old, element *Element) {
+	d.head.Elements += count(element.Live()) - count(old.Live())
+	d.head.Bytes += element.Size
+	if old != nil {
+		d.head.Bytes -= old.Size
+		if old.Blob != "" && old.Blob != element.Blob {
+			set(d, &d.garbage, old.Blob, d.now)
+		}
+	}
+	set(d, &d.elements, elementKey{element.Object, element.Name}, element)
+}
+
+func (d *draft) putHandle(key string, old *handle.Record, record handle.Record) {
+	d.head.HandleLog = max(d.head.HandleLog+1, d.now)
+	record.Seq = d.head.HandleLog
+	if !record.Home {
+		d.head.Handles += count(liveRecord(&record)) - count(liveRecord(old))
+	}
+	set(d, &d.handles, key, &record)
+}
+
+func (d *draft) nextID() int64 { return max(d.head.Log+1, d.now) }
+
+func (d *draft) appendLog(t Transaction) {
+	t.ID = d.nextID()
+	d.head.Log = t.ID
+	d.log = append(d.log, &t)
+}
+
+// batch returns what the store must write, or nil if that is nothing.
+func (d *draft) batch() *Batch {
+	if len(d.log)+len(d.handles)+len(d.state)+len(d.garbage)+len(d.audit) == 0 && d.expireAudit == 0 {
+		return nil
+	}
+	batch := &Batch{
+		Head: d.head, Log: d.log, Handles: d.handles, State: d.state, Garbage: d.garbage,
+		Audit: d.audit, ExpireAudit: d.expireAudit,
+		// Rows in key order fill the database's pages.
+		Objects: slices.SortedFunc(maps.Values(d.objects), func(a, b *Object) int { return cmp.Compare(a.Num, b.Num) }),
+	}
+	for _, element := range d.elements {
+		if element.Stamp == 0 && element.Deleted == 0 && len(element.Attributes) == 0 {
+			batch.Purged = append(batch.Purged, element)
+		} else {
+			batch.Elements = append(batch.Elements, element)
+		}
+	}
+	return batch
+}
+
+func count(is bool) int64 {
+	if is {
+		return 1
+	}
+	return 0
+}

@@ -1,0 +1,118 @@
+package repo
+
+import (
+	"context"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/google/uuid"
+)
+
+const sweptState = "local/swept"
+
+// Maintain does a server's housekeeping until ctx ends: it sweeps, expires
+// audit records, and tells other servers of the transfers in progress here.
+func (r *Repository) Maintain(ctx context.Context) {
+	var jobs sync.WaitGroup
+	defer jobs.Wait()
+	jobs.Go(func() { r.publishHolds(ctx, holdState+uuid.NewString()) })
+	if retention := r.options.AuditRetention; retention > 0 {
+		jobs.Go(func() {
+			r.every(ctx, min(retention/2, time.Minute), "expiring audit records", func() error { return r.expireAudit(ctx) })
+		})
+	}
+	interval := r.options.SweepGrace / 2
+	r.every(ctx, min(interval, time.Minute), "sweeping", func() error {
+		if due, err := r.claim(ctx, sweptState, interval); err != nil || !due {
+			return err
+		}
+		removed, err := r.Sweep(ctx)
+		if removed > 0 {
+			r.options.Log.Info().Int("blobs", removed).Msg("swept")
+		}
+		return err
+	})
+}
+
+// every runs job at each interval until ctx ends. A failure is logged, and the next run tries again.
+func (r *Repository) every(ctx context.Context, interval time.Duration, what string, job func() error) {
+	ticks := time.Tick(max(interval, time.Millisecond))
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticks:
+		}
+		if err := job(); err != nil && ctx.Err() == nil {
+			r.options.Log.Error().Err(err).Msg(what + " failed")
+		}
+	}
+}
+
+// claim lets one server run a periodic job once per interval, however often servers restart.
+func (r *Repository) claim(ctx context.Context, key string, interval time.Duration) (due bool, err error) {
+	err = r.UpdateState(ctx, key, func(old []byte) ([]byte, error) {
+		last, _ := strconv.ParseInt(string(old), 10, 64) // never run reads as 0
+		if due = r.now()-last >= interval.Milliseconds(); !due {
+			return old, nil
+		}
+		return strconv.AppendInt(nil, r.now(), 10), nil
+	})
+	return due, err
+}
+
+// Sweep removes the blobs that nothing has named for the grace period, and
+// returns how many. A commit marks the bytes that it replaces or deletes; bytes
+// of uploads that never committed are marked here, and go in a later sweep.
+func (r *Repository) Sweep(ctx context.Context) (removed int, err error) {
+	if err := r.checkMarker(ctx); err != nil {
+		return 0, err
+	}
+	// Taken first: a transfer that begins later can only need bytes that are marked later.
+	oldest, err := r.oldestHold(ctx)
+	if err != nil {
+		return 0, err
+	}
+	cutoff := oldest - r.options.SweepGrace.Milliseconds()
+	for key, err := range r.blobs.Keys(ctx) {
+		if err != nil {
+			return removed, storageError(err)
+		}
+		if id, ours := strings.CutSuffix(key, r.blobSuffix()); !ours || uuid.Validate(id) != nil {
+			continue
+		}
+		gone, err := r.sweepBlob(ctx, key, cutoff)
+		if err != nil {
+			return removed, storageError(err)
+		}
+		removed += int(count(gone))
+	}
+	return removed, nil
+}
+
+func (r *Repository) sweepBlob(ctx context.Context, key string, cutoff int64) (gone bool, err error) {
+	mark := func(since int64) error {
+		return r.commit(ctx, func(d *draft) error {
+			set(d, &d.garbage, key, since)
+			return nil
+		})
+	}
+	named, since, err := r.store.BlobUse(ctx, key)
+	switch {
+	case err != nil:
+		return false, err
+	case named && since != 0:
+		return false, mark(0) // it was still being uploaded when it was marked
+	case named || since > cutoff:
+		return false, nil
+	case since == 0:
+		return false, mark(r.now())
+	}
+	// The mark goes first: a crash in between leaves a blob to mark again, not a mark for ever.
+	if err := mark(0); err != nil {
+		return false, err
+	}
+	return true, r.blobs.Delete(ctx, key)
+}
