@@ -25,7 +25,10 @@ const (
 	ReadValue
 	ListHandles
 
+	// AllRights is every right that deployed software knows.
 	AllRights Rights = 1<<iota - 1
+	// ListPrefixes lists derived prefixes. It is in RFC 3651 alone.
+	ListPrefixes Rights = 0x1000
 )
 
 // Admin is the data of an HS_ADMIN value: a key or group, and what it may do.
