@@ -72,11 +72,11 @@ type Batch struct {
 	Purged   []*Element // rows to remove
 	Log      []*Transaction
 	Handles  map[string]*handle.Record // by key
-	State    map[string][]byte         // nil removes the entry
+	State    map[string][]byte         // an empty value removes the entry
 	Garbage  map[string]int64          // blob key to the time of its mark; 0 removes the mark
 	Audit    []*AuditRecord
 
-	ExpireAudit int64 // removes the audit records whose Time is below it
+	ExpireAudit int64 // removes audit records whose Time is below it; of a great many, only some
 }
 
 // BlobStore keeps bytes under keys. It is safe for concurrent use. Keys hold

@@ -20,7 +20,7 @@ func (r *Repository) Maintain(ctx context.Context) {
 	jobs.Go(func() { r.publishHolds(ctx, holdState+uuid.NewString()) })
 	if retention := r.options.AuditRetention; retention > 0 {
 		jobs.Go(func() {
-			r.every(ctx, min(retention/2, time.Minute), "expiring audit records", func() error { return r.expireAudit(ctx) })
+			r.every(ctx, min(retention/2, 10*time.Second), "expiring audit records", func() error { return r.expireAudit(ctx) })
 		})
 	}
 	interval := r.options.SweepGrace / 2

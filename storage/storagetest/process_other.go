@@ -1,0 +1,10 @@
+//go:build !linux
+
+package storagetest
+
+import (
+	"syscall"
+	"testing"
+)
+
+func childAttributes(testing.TB, string) *syscall.SysProcAttr { return nil }
