@@ -38,10 +38,3 @@ const (
 	OpCheckAccess      = "1037/54"
 	OpSearch           = "1037/search"
 )
-
-// Types of the handle values that lead from an object to its servers.
-const (
-	TypeObjectServer = "CNRI.OBJECT_SERVER"      // the ID of the object's repository
-	TypeServerInfo   = "CNRI.OBJECT_SERVER_INFO" // a repository's servers; see [ParseServerInfo]
-	TypeObjectName   = "CNRI.OBJECT_NAME"
-)

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
+
+	"github.com/dorepo/dorepo/mux"
 )
 
 // Code is the number of an error on the wire. It is an error itself, so that
@@ -59,6 +61,9 @@ type Error struct {
 	Code    Code
 	Message string
 	Cause   error // never sent
+	// Unstarted says that the operation certainly did not begin, so that even a
+	// write may be repeated.
+	Unstarted bool
 }
 
 // Errorf formats an [Error]. The verb %w sets its Cause.
@@ -101,4 +106,28 @@ func errorPairs(err error) Pairs {
 	}
 	const maxEcho = 8 << 10 // a message may quote a request, and must stay under the peer's limit
 	return NewPairs("status", "error", "code", strconv.Itoa(int(e.Code)), "message", e.Message[:min(len(e.Message), maxEcho)])
+}
+
+// channelError gives a failure of the multiplexer its code. Other errors pass unchanged.
+func channelError(err error) error {
+	if err == nil || CodeOf(err) != 0 {
+		return err
+	}
+	for _, failure := range [...]error{mux.ErrConnectionLost, mux.ErrStalled, mux.ErrPeerStopped, mux.ErrClosed} {
+		if errors.Is(err, failure) {
+			return Errorf(ErrNetwork, "%w", err)
+		}
+	}
+	if errors.Is(err, mux.ErrChunkTooLong) {
+		return Errorf(ErrProtocol, "%w", err)
+	}
+	return err
+}
+
+// unstarted returns the error of an operation that certainly did not begin.
+func unstarted(code Code, cause error) *Error {
+	if e, ok := errors.AsType[*Error](cause); ok {
+		return &Error{Code: e.Code, Message: e.Message, Cause: e.Cause, Unstarted: true}
+	}
+	return &Error{Code: code, Message: cause.Error(), Cause: cause, Unstarted: true}
 }

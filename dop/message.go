@@ -33,21 +33,33 @@ func (m Message) Err() error {
 	if !m.Is("response") || !strings.EqualFold(m.Get("status"), "error") {
 		return nil
 	}
+	return m.reportedError()
+}
+
+func (m Message) reportedError() error {
 	code, _ := m.Int("code", int64(ErrServer))
-	return &Error{Code: Code(code), Message: m.Get("message")}
+	return &Error{Code: Code(code), Message: m.Get("message"), Unstarted: m.Get("unstarted") == "1"}
 }
 
 // Append adds the encoded message, with its line feed, to b.
 func (m Message) Append(b []byte) []byte {
 	b = append(appendEscaped(b, m.Type), ':')
-	for i, pair := range m.Pairs {
-		if i > 0 {
-			b = append(b, '&')
-		}
-		b = append(appendEscaped(b, pair.Key), '=')
-		b = appendEscaped(b, pair.Value)
+	if len(m.Pairs) > 0 {
+		b = m.Pairs[1:].appendEach(m.Pairs[0].append(b), "")
 	}
 	return append(b, '\n')
+}
+
+// appendEach encodes every pair after an ampersand, with prefix before its key.
+func (p Pairs) appendEach(b []byte, prefix string) []byte {
+	for _, pair := range p {
+		b = pair.append(append(append(b, '&'), prefix...))
+	}
+	return b
+}
+
+func (p Pair) append(b []byte) []byte {
+	return appendEscaped(append(appendEscaped(b, p.Key), '='), p.Value)
 }
 
 // String returns the encoded message without its line feed.

@@ -15,6 +15,7 @@ type Channel struct {
 
 	reading *buffer // the reader's alone
 	writing *buffer // the writer's alone; its data starts with room for a header
+	sent    bool    // the writer has passed on some output
 	bulk    bool    // the writer has filled a buffer, so it gets large ones
 
 	// Guarded by conn.mu.
@@ -62,7 +63,8 @@ func (ch *Channel) WriteTo(w io.Writer) (total int64, err error) {
 }
 
 // ReadLine returns a line of at most limit bytes with its line feed, valid
-// until the next read. If the input ends first, it returns the rest and io.EOF.
+// until the next read. With io.EOF or [ErrLineTooLong] it returns the part that
+// it has consumed.
 func (ch *Channel) ReadLine(limit int) ([]byte, error) {
 	var long []byte
 	for {
@@ -75,7 +77,7 @@ func (ch *Channel) ReadLine(limit int) ([]byte, error) {
 			data = data[:end]
 		}
 		if len(long)+len(data) > limit {
-			return nil, ErrLineTooLong
+			return long, ErrLineTooLong
 		}
 		ch.consume(len(data))
 		if end > 0 && long == nil {
@@ -205,6 +207,14 @@ func (ch *Channel) space() ([]byte, error) {
 	return data[len(data) : cap(data)-MaxOverhead], nil
 }
 
+// Retract drops the output if all of it is still buffered, and reports whether it was.
+func (ch *Channel) Retract() bool {
+	if !ch.sent && ch.writing != nil {
+		ch.writing.data = ch.writing.data[:headerSize]
+	}
+	return !ch.sent
+}
+
 // Flush sends buffered output. It waits while the peer blocks the channel.
 func (ch *Channel) Flush() error { return ch.send(false, false) }
 
@@ -221,6 +231,7 @@ func (ch *Channel) send(end, closing bool) error {
 	size := 0
 	if buf != nil {
 		size = len(buf.data) - headerSize
+		ch.sent = ch.sent || size > 0
 	}
 	// A large buffer is encrypted outside the lock and queued as it is. A small
 	// one is copied, to share a write with its neighbours.

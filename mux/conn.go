@@ -75,6 +75,13 @@ func (c *Conn) Open(id uint32, interrupt func(error)) (*Channel, error) {
 	return ch, nil
 }
 
+// IsOpen reports whether a channel is registered.
+func (c *Conn) IsOpen(id uint32) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.channels[id] != nil
+}
+
 // Receive applies a signal from the peer. One for a closed channel is dropped.
 func (c *Conn) Receive(id uint32, s Signal) {
 	c.mu.Lock()
