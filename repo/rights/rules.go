@@ -1,6 +1,7 @@
 package rights
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strings"
@@ -200,6 +201,17 @@ func (r *Rules) Conditional(q *Request) bool {
 	return false
 }
 
+// AcceptsSome reports whether a line accepts this operation and caller with
+// certain parameters, before any line that speaks for all parameters.
+func (r *Rules) AcceptsSome(q *Request) bool {
+	for _, line := range r.all() {
+		if line.operations.match(q.Operation, q.Lists.operations) != unmatched && line.matchCaller(q) != unmatched && (line.accept || line.conditions == nil) {
+			return line.conditions != nil
+		}
+	}
+	return false
+}
+
 // Knows reports whether any line accepts the caller, for whatever operation.
 func (r *Rules) Knows(q *Request) bool {
 	for _, line := range r.all() {
@@ -231,4 +243,23 @@ func (r *rule) matchParams(params Params) (holds, namesElement bool) {
 		namesElement = namesElement || m == byName && c.key == elementParam
 	}
 	return true, namesElement
+}
+
+// Line is a rule's verdict, and its fields as they were written but for quotes.
+type Line struct {
+	Accept                          bool
+	Operations, Callers, Parameters string
+}
+
+// Describe returns the rules of a file, without its comments.
+func Describe(data []byte) ([]Line, error) {
+	var described []Line
+	err := eachRule(data, func(line string) error {
+		r, fields, err := parseRule(line, handle.CaseInsensitive)
+		if err == nil {
+			described = append(described, Line{r.accept, cmp.Or(fields[0], "*"), cmp.Or(fields[1], "*"), cmp.Or(fields[2], "*")})
+		}
+		return err
+	})
+	return described, err
 }

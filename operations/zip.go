@@ -1,0 +1,158 @@
+package operations
+
+import (
+	"context"
+	"errors"
+	"io"
+	"maps"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/dorepo/dorepo/dop"
+	"github.com/dorepo/dorepo/handle"
+	"github.com/dorepo/dorepo/operations/internal/basiczip"
+	"github.com/dorepo/dorepo/repo"
+)
+
+const (
+	// zipImports is how many zips are unpacked at a time; each holds its directory in memory.
+	zipImports = 4
+	// zipWorkers is how many entries of one zip are stored at a time, to overlap the waits for the disk.
+	zipWorkers = 8
+)
+
+func checkEncoding(encoding string) error {
+	if encoding != "" && handle.Fold(encoding) != zipEncoding {
+		return dop.Errorf(dop.ErrBadRequest, "the only encoding is %s, not %q", zipEncoding, clip(encoding))
+	}
+	return nil
+}
+
+// importZip stores a zip's entries, and adds them to an object that is yet to be created.
+func (s *Service) importZip(ctx context.Context, input io.Reader, upload *repo.Upload, object *repo.NewObject) error {
+	// Only the directory at its end says for certain what a zip holds.
+	file := spool{dir: s.options.TempDir}
+	defer file.close()
+	if _, err := io.Copy(&file, io.LimitReader(input, s.options.MaxZipBytes+1)); err != nil {
+		return err
+	}
+	if file.size > s.options.MaxZipBytes {
+		return dop.Errorf(dop.ErrBadRequest, "the zip is larger than the limit of %d bytes", s.options.MaxZipBytes)
+	}
+	if err := s.unpacking.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer s.unpacking.Release(1)
+	archive, err := basiczip.Open(file.reader(), file.size, basiczip.Limits{
+		Entries: s.options.MaxZipEntries, Expansion: s.options.MaxZipExpansion, GraceBytes: s.options.ZipGraceBytes,
+	})
+	if err != nil {
+		return err
+	}
+	for _, entry := range archive.Entries {
+		if object.Creator == "" && isGuarded(entry.Name) {
+			return dop.Errorf(dop.ErrDenied, "an anonymous caller may not deposit the element %q", entry.Name)
+		}
+		if err := s.repo.CheckElementName(entry.Name); err != nil {
+			return err
+		}
+	}
+	maps.Copy(archive.Attributes, object.Attributes)
+	object.Attributes, object.Created = archive.Attributes, archive.Created
+	object.Elements, err = storeEntries(ctx, upload, archive.Entries)
+	return err
+}
+
+func storeEntries(ctx context.Context, upload *repo.Upload, entries []*basiczip.Entry) ([]repo.NewElement, error) {
+	elements := make([]repo.NewElement, len(entries))
+	group, working := errgroup.WithContext(ctx)
+	group.SetLimit(zipWorkers)
+	for i, entry := range entries {
+		if working.Err() != nil {
+			break
+		}
+		group.Go(guarded(func() error {
+			body, err := entry.Open()
+			if err != nil {
+				return err
+			}
+			defer body.Close()
+			elements[i] = repo.NewElement{Name: entry.Name, Created: entry.Created, Attributes: entry.Attributes}
+			elements[i].Content, err = upload.Add(working, entry.Name, body)
+			return err
+		}))
+	}
+	if err := group.Wait(); err != nil {
+		return nil, err
+	}
+	return elements, ctx.Err()
+}
+
+// WriteZip writes what the caller may read of an object as a zip, as 1037/48
+// does. A refusal comes before the first byte.
+func (s *Service) WriteZip(ctx context.Context, caller Caller, id string, w io.Writer) error {
+	return s.Perform(ctx, caller, request(id, dop.OpSerializeObject, dop.NewPairs("encoding", zipEncoding)), func(task *Task) error {
+		return s.writeZip(ctx, &task.Access, task.Output(w))
+	})
+}
+
+func (s *Service) serveZip(ctx context.Context, task *Task, call *dop.Call) error {
+	if err := checkEncoding(task.Params.Get("encoding")); err != nil {
+		return err
+	}
+	return s.writeZip(ctx, &task.Access, call)
+}
+
+func (s *Service) writeZip(ctx context.Context, access *Access, w io.Writer) error {
+	if !access.SeesAttributes() && !access.Allows(dop.OpGetElement, nil) && !access.allowsSome(s.operation(dop.OpGetElement)) {
+		return dop.Errorf(dop.ErrDenied, "a zip holds only what %s and %s would give, and the caller may use neither", dop.OpGetElement, dop.OpGetAttributes)
+	}
+	eachElement := func(use func(*repo.Element) error) error {
+		for element, err := range s.elements(ctx, access, dop.OpSerializeObject, "") {
+			if err == nil && access.Reads(element.Name) {
+				err = use(element)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+	archive, err := basiczip.NewWriter(w)
+	if err != nil {
+		return err
+	}
+	if access.SeesAttributes() {
+		if err := archive.DescribeObject(access.Object); err != nil {
+			return err
+		}
+	}
+	if err := eachElement(func(element *repo.Element) error {
+		if !access.SeesElement(element.Name) {
+			return nil
+		}
+		return archive.DescribeElement(element)
+	}); err != nil {
+		return err
+	}
+	if err := eachElement(func(listed *repo.Element) error { return s.addToZip(ctx, archive, listed) }); err != nil {
+		return err
+	}
+	return archive.Close()
+}
+
+func (s *Service) addToZip(ctx context.Context, archive *basiczip.Writer, listed *repo.Element) error {
+	element, err := s.repo.Reload(ctx, listed)
+	if errors.Is(err, repo.ErrNoElement) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	// Checked, or damaged bytes would leave with a valid CRC.
+	body, err := s.repo.ReadChecked(ctx, element.Content)
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	return archive.Add(element, body)
+}
