@@ -62,7 +62,7 @@ func (s *Server) serve(c *call, e wire.Envelope, payload []byte) (served bool) {
 		}
 	}()
 	err := s.admit(c, e, payload)
-	if err == nil && c.request.Code != 0 {
+	if c.request.Code != 0 {
 		c.code, c.detached = wire.CodeProtocolError, true
 		return true // a response: answering it could set two servers talking for ever
 	}
@@ -144,9 +144,8 @@ func (s *Server) deliver(c *call, m *wire.Message) error {
 	if c.session == nil {
 		m.Flags &^= wire.Encrypt
 	}
-	if c.via == handle.UDP && len(m.Body) > s.limits.UDPReplyBytes && m.Code != wire.CodeError {
-		// This code makes clients try their next interface.
-		return wire.Errorf(wire.CodeError, "the response is over the limit of %d bytes for UDP; use TCP", s.limits.UDPReplyBytes)
+	if c.via == handle.UDP && len(m.Body) > s.limits.UDPMessageBytes && m.Code != wire.CodeError {
+		return s.errTooLongForUDP()
 	}
 	if m.Flags.Has(wire.Certify) {
 		if c.session != nil {

@@ -83,10 +83,7 @@ var errNoChallenge = wire.Errorf(wire.CodeAuthTimeout, "no challenge is waiting 
 
 // takeAnswer checks an answer. If it is good, c becomes the challenged request, authenticated.
 func (s *Server) takeAnswer(c *call) error {
-	answer, err := wire.ParseAnswer(c.request.Body)
-	if err != nil {
-		return err
-	}
+	answer, malformed := wire.ParseAnswer(c.request.Body)
 	id := c.request.Session
 	all, ok := s.challenges.get(id)
 	if !ok {
@@ -101,10 +98,13 @@ func (s *Server) takeAnswer(c *call) error {
 
 	ctx, cancel := context.WithTimeout(c.ctx, s.limits.StallTimeout)
 	defer cancel()
-	var answered *challenged
 	var proven identity
-	for _, answered = range slices.Backward(waiting) { // a failure uses up the oldest
-		if proven, err = s.authenticate(ctx, answer, answered.Challenge); wire.CodeOf(err) != wire.CodeAuthFailed {
+	answered, err := waiting[0], malformed // a failure uses up the oldest
+	for i := len(waiting) - 1; i >= 0 && malformed == nil; i-- {
+		if proven, err = s.authenticate(ctx, answer, waiting[i].Challenge); err == nil {
+			answered = waiting[i]
+		}
+		if wire.CodeOf(err) != wire.CodeAuthFailed {
 			break
 		}
 	}

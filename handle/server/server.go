@@ -64,9 +64,9 @@ type Limits struct {
 	Challenges        int // unanswered; one counts again for each 4 KiB of its request
 	Fragments         int // incomplete UDP requests, counted likewise
 
-	UDPRate       int  // datagrams a second for one source; negative for no limit
-	UDPReplyBytes int  // past which the client is told to use TCP
-	LimitLoopback bool // applies UDPRate and SourceConnections to loopback too
+	UDPRate         int  // datagrams a second for one source; negative for no limit
+	UDPMessageBytes int  // of a request or response; past it, the client is told to use TCP
+	LimitLoopback   bool // applies UDPRate and SourceConnections to loopback too
 
 	MinDHBits, MaxDHBits int
 
@@ -90,7 +90,7 @@ func (l Limits) filled() Limits {
 	l.Challenges = cmp.Or(l.Challenges, 10_000)
 	l.Fragments = cmp.Or(l.Fragments, 4096)
 	l.UDPRate = cmp.Or(l.UDPRate, 500)
-	l.UDPReplyBytes = cmp.Or(l.UDPReplyBytes, 8<<10)
+	l.UDPMessageBytes = cmp.Or(l.UDPMessageBytes, 8<<10)
 	l.MinDHBits = cmp.Or(l.MinDHBits, handle.MinDHBits)
 	l.MaxDHBits = cmp.Or(l.MaxDHBits, handle.MaxDHBits)
 	l.RequestTimeout = cmp.Or(l.RequestTimeout, 10*time.Second)
@@ -142,7 +142,7 @@ func New(opts Options) (*Server, error) {
 		opts.Observe = func(wire.Opcode, wire.Code) {}
 	}
 	l := opts.Limits.filled()
-	if min(l.MessageBytes, l.Values, l.HandleBytes, l.Recursion, l.Connections, l.SourceConnections, l.Sessions, l.Challenges, l.Fragments, l.UDPReplyBytes) < 0 ||
+	if min(l.MessageBytes, l.Values, l.HandleBytes, l.Recursion, l.Connections, l.SourceConnections, l.Sessions, l.Challenges, l.Fragments, l.UDPMessageBytes) < 0 ||
 		min(l.RequestTimeout, l.StallTimeout, l.AnswerTimeout, l.SessionTimeout) < 0 {
 		return nil, errors.New("of a handle server's limits, only the UDP rate may be negative")
 	}

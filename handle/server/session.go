@@ -92,6 +92,13 @@ func (s *Server) admitToSession(c *call, e wire.Envelope, payload []byte) (err e
 	}
 	// Nothing that was decrypted shows in the refusal: CBC would let a stranger use that.
 	request, openErr := session.key.Open(e, payload)
+	if openErr == nil && request.Op == wire.OpAnswer {
+		// Clients encrypt an answer without a MAC. It is let in only to use up a challenge.
+		if _, waiting := s.challenges.get(e.Session); waiting {
+			c.request = request
+			return nil
+		}
+	}
 	counter, err := session.key.Check(&request)
 	if openErr != nil || err != nil {
 		return errBadMAC

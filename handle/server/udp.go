@@ -85,7 +85,10 @@ func (r *udpReader) receive(datagram []byte, from netip.AddrPort) {
 	}
 	c := &r.call
 	*c = call{ctx: s.ctx, peer: r, via: handle.UDP, source: source, inline: true, body: c.body, encoded: c.encoded}
-	if err := e.Check(s.limits.MessageBytes); err != nil {
+	if err = e.Check(s.limits.MessageBytes); err == nil && int(e.Length) > s.limits.UDPMessageBytes {
+		err = s.errTooLongForUDP()
+	}
+	if err != nil {
 		if e.Sequence == 0 {
 			s.turnAway(c, e, err)
 		}
@@ -106,6 +109,11 @@ func (r *udpReader) receive(datagram []byte, from netip.AddrPort) {
 	} else {
 		r.serveSlowly(e, bytes.Clone(payload), from)
 	}
+}
+
+// errTooLongForUDP has the code that makes clients try their next interface.
+func (s *Server) errTooLongForUDP() error {
+	return wire.Errorf(wire.CodeError, "the message is over the limit of %d bytes for UDP; use TCP", s.limits.UDPMessageBytes)
 }
 
 func quick(e wire.Envelope, payload []byte) bool {
