@@ -1,0 +1,7 @@
+package server
+
+import "context"
+
+type dopPart struct{}
+
+func (s *Server) startDOP(context.Context) error { return nil }

@@ -1,0 +1,7 @@
+package server
+
+import "context"
+
+type mirrorPart struct{}
+
+func (s *Server) startMirror(context.Context) error { return nil }

@@ -1,0 +1,7 @@
+package server
+
+import "context"
+
+type operationsPart struct{}
+
+func (s *Server) startOperations(context.Context) error { return nil }

@@ -1,0 +1,7 @@
+package server
+
+import "context"
+
+type searchPart struct{}
+
+func (s *Server) startSearch(context.Context) error { return nil }

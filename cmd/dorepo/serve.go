@@ -1,0 +1,77 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"time"
+
+	"github.com/rs/zerolog"
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/server"
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/settings"
+)
+
+func init() { commands = append(commands, newServeCommand) }
+
+func newServeCommand() *cobra.Command {
+	var s settings.Server
+	cmd := &cobra.Command{
+		Use:   "serve",
+		Short: "Run the repository and its Handle server",
+		Long: `Run the repository and its Handle server until interrupted.
+
+The first start creates keys, an administrator and a database in the data
+folder. By default the server listens on loopback only, and contacts no one.`,
+		Example: `  dorepo serve
+  dorepo serve --data /srv/dorepo --prefix 20.500.123
+  dorepo serve --database postgres://dorepo@db/dorepo --elements s3://archive/dorepo`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			log, err := newLogger(s.LogFormat, s.LogLevel)
+			if err != nil {
+				return err
+			}
+			running, err := server.Start(cmd.Context(), &s, version(), log)
+			if err != nil {
+				return err
+			}
+			greet(cmd.OutOrStdout(), running, s.Data)
+			return running.Wait(cmd.Context())
+		},
+	}
+	s.Bind(cmd.Flags())
+	return cmd
+}
+
+func greet(out io.Writer, running *server.Server, data string) {
+	info := running.Info()
+	fmt.Fprintf(out, "ready repository=%s dop=%s handle=%s http=%s\n", info.RepositoryID(), info.DOP, info.Handle, info.HTTP)
+	flag := ""
+	if data != settings.DefaultData {
+		flag = fmt.Sprintf(" --data %q", data)
+	}
+	fmt.Fprintf(out, "\nTry, in another terminal:\n  dorepo put%[1]s FILE\n  dorepo get%[1]s ID\n", flag)
+	for _, hint := range running.Hints() {
+		fmt.Fprintf(out, "\n%s\n", hint)
+	}
+}
+
+func newLogger(format, level string) (zerolog.Logger, error) {
+	threshold, err := zerolog.ParseLevel(level)
+	if err != nil {
+		return zerolog.Nop(), fmt.Errorf("--log-level %q is not one of debug, info, warn and error", level)
+	}
+	zerolog.TimeFieldFormat = "2006-01-02T15:04:05.000Z07:00"
+	terminal := term.IsTerminal(int(os.Stderr.Fd()))
+	var out io.Writer = os.Stderr
+	switch {
+	case format == "text" || format == "auto" && terminal:
+		out = zerolog.ConsoleWriter{Out: os.Stderr, NoColor: !terminal, TimeFormat: time.TimeOnly}
+	case format != "json" && format != "auto":
+		return zerolog.Nop(), fmt.Errorf("--log-format %q is not one of auto, json and text", format)
+	}
+	return zerolog.New(out).Level(threshold).With().Timestamp().Logger(), nil
+}
