@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 	"sync"
 	"time"
 
@@ -166,7 +167,7 @@ func (s *Service) serveGetAudit(ctx context.Context, task *Task, call *dop.Call)
 		case "info":
 			_, err = call.Write(record.Info)
 		case "datetime":
-			_, err = io.WriteString(call, time.UnixMilli(record.Time).UTC().Format(auditTimeLayout))
+			_, err = io.WriteString(call, auditTime(record.Time))
 		default:
 			err = dop.Errorf(dop.ErrBadRequest, "txnpart must be in, out, info or datetime, not %q", clip(part))
 		}
@@ -175,7 +176,10 @@ func (s *Service) serveGetAudit(ctx context.Context, task *Task, call *dop.Call)
 	return dop.Errorf(dop.ErrNoSuchElement, "there is no audit record %q", clip(id))
 }
 
-const auditTimeLayout = "01/02/2006 15:04:05"
+// auditTime writes a time as deployed servers do.
+func auditTime(millis int64) string {
+	return strings.Replace(time.UnixMilli(millis).UTC().Format("20060102-15:04:05.000"), ".", ":", 1)
+}
 
 func (s *Service) sendTape(ctx context.Context, call *dop.Call, content repo.Content) error {
 	if content.Size == 0 {

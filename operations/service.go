@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/dorepo/dorepo/dop"
+	"github.com/dorepo/dorepo/dop/client"
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/repo"
 )
@@ -30,6 +31,7 @@ const (
 	DefaultMaxZipBytes     = 1 << 40
 	DefaultMaxWait         = 50 * time.Second // CNRI's client gives up after a silent minute
 	DefaultMaxAuditBytes   = 64 << 20
+	DefaultMaxForwards     = 256
 )
 
 // Options configures a Service. A zero limit means its default.
@@ -38,8 +40,14 @@ type Options struct {
 	ID string
 	// Admins may do anything, and so may their delegates.
 	Admins []string
-	// Directory, if set, tells whose a chosen ID is, when its prefix is not homed here.
-	Directory Directory
+	// Directory looks up the issuers of certificates, the owners of chosen IDs, and where to forward.
+	Directory client.Resolver
+	// Key proves ID to other repositories. Without it and a Directory, nothing is forwarded.
+	Key *handle.PrivateKey
+	// ForwardSecurity protects forwarded operations; it is TLS unless set.
+	ForwardSecurity dop.Security
+	// MaxForwards is how many operations may be forwarded at a time.
+	MaxForwards int
 	// TempDir holds zips and recordings while they arrive; by default, the system's folder does.
 	TempDir string
 
@@ -57,12 +65,6 @@ type Options struct {
 	Log zerolog.Logger
 	// Observe, if set, is told of each operation as it ends. It must return at once.
 	Observe func(Observation)
-}
-
-// Directory resolves handles, wherever they live. A *resolver.Resolver is one.
-type Directory interface {
-	// Resolve returns a handle's values of the given types, or all, or handle.ErrNotFound.
-	Resolve(ctx context.Context, name string, types ...string) ([]handle.Value, error)
 }
 
 // Operation is an entry of a Service's table.
@@ -95,6 +97,7 @@ type Service struct {
 	rules     ruleCaches
 	readOnly  atomic.Pointer[string]
 	unpacking *semaphore.Weighted
+	peers     *peers // nil if it cannot forward
 }
 
 // ErrReadOnly is the cause of a write's refusal by a read-only Service.
@@ -108,8 +111,10 @@ func New(repository *repo.Repository, options Options) *Service {
 	options.ZipGraceBytes = cmp.Or(options.ZipGraceBytes, DefaultZipGraceBytes)
 	options.MaxWait = cmp.Or(options.MaxWait, DefaultMaxWait)
 	options.MaxAuditBytes = cmp.Or(options.MaxAuditBytes, DefaultMaxAuditBytes)
+	options.MaxForwards = cmp.Or(options.MaxForwards, DefaultMaxForwards)
 	s := &Service{
-		repo: repository, options: options, key: repository.Case().Key(options.ID),
+		peers: newPeers(&options),
+		repo:  repository, options: options, key: repository.Case().Key(options.ID),
 		table: map[string]*Operation{}, rules: newRuleCaches(repository, options.Log), unpacking: semaphore.NewWeighted(zipImports),
 	}
 	for _, id := range append(slices.Clone(options.Admins), options.ID) {

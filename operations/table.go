@@ -48,7 +48,8 @@ func (s *Service) standardOperations() []Operation {
 		{ID: dop.OpListObjects, Serve: s.serveListObjects, OnRepository: true},
 		{ID: dop.OpQueryAudit, Serve: s.serveQueryAudit, OnRepository: true, Reserved: true},
 		{ID: dop.OpGetAudit, Serve: s.serveGetAudit, OnRepository: true, Reserved: true},
-		//CREDENTIALS
+		{ID: dop.OpGetCredentials, Serve: s.serveGetCredentials},
+		{ID: dop.OpAddCredential, Serve: s.serveAddCredential, Writes: true},
 		{ID: dop.OpGetTransactions, Serve: s.serveTransactions, OnRepository: true},
 		{ID: dop.OpDeleteObject, Serve: s.serveDelete, Writes: true},
 		{ID: dop.OpObjectExists, Serve: serveExists},

@@ -101,3 +101,6 @@ func (r *Route) covers(q *Request, need Need) bool {
 func (r *Route) Presents(issuer string, lists Lists) bool {
 	return r.certificates.match(issuer, lists.identities) != unmatched
 }
+
+// PresentsAny reports whether the route has a certs option.
+func (r *Route) PresentsAny() bool { return r.certificates != nil }
