@@ -63,7 +63,7 @@ func (s *Service) route(ctx context.Context, task *Task) (*rights.Route, rights.
 
 // ignoreUnlocated drops the error of an ID that leads nowhere, but not that of a look-up that failed.
 func ignoreUnlocated(err error) error {
-	if errors.Is(err, handle.ErrNotFound) || errors.Is(err, dop.ErrNoSuchObject) {
+	if coded, ok := errors.AsType[*dop.Error](err); ok && coded.Cause == nil {
 		return nil
 	}
 	return err
@@ -139,13 +139,9 @@ func splice(task *Task, call *dop.Call, stream *dop.Stream) error {
 	if err := call.Flush(); err != nil {
 		return err
 	}
-	pumped := make(chan error, 1)
-	go func() { pumped <- guarded(func() error { return pumpInput(call, stream) })() }()
-	defer func() {
-		stream.Close()
-		call.CloseRead()
-		<-pumped
-	}()
+	// The output decides the outcome. A caller that leaves its input open
+	// keeps the pump only until the end of the call closes its channel.
+	go func() { _ = guarded(func() error { return pumpInput(call, stream) })() }()
 	if pending && task.operation != nil {
 		// Read as a status, so that the log has the true outcome.
 		second, err := stream.ReadStatus()

@@ -85,6 +85,7 @@ func (s *Service) ServeDOP(ctx context.Context, call *dop.Call) error {
 	}
 	outcome := errPanic
 	defer func() {
+		call.Record(nil, nil)
 		in, out := call.Transferred()
 		task.in.Store(in)
 		task.out.Store(out)
