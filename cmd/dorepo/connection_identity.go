@@ -1,0 +1,192 @@
+package main
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+
+	"github.com/spf13/pflag"
+	"golang.org/x/term"
+
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/datadir"
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/roster"
+	"github.com/dorepo/dorepo/dop"
+	"github.com/dorepo/dorepo/handle"
+	"github.com/dorepo/dorepo/handle/resolver"
+)
+
+const (
+	// secretVariable has no flag, since other users can read a command line.
+	secretVariable = "DOREPO_SECRET"
+	maxSmallFile   = 1 << 20
+)
+
+// identityFlags say who the caller is.
+type identityFlags struct {
+	identity, key, passphraseFile, secretFile string
+	certificates                              []string
+	anonymous                                 bool
+}
+
+func (f *identityFlags) bind(flags *pflag.FlagSet) {
+	flags.StringVar(&f.identity, "identity", "", "call as this `[INDEX:]HANDLE`, proven with --key or a secret")
+	flags.StringVar(&f.key, "key", "", "the identity's private key `file`, in Handle.Net's format or PEM")
+	flags.StringVar(&f.passphraseFile, "key-passphrase-file", "", "`file` with the passphrase of an encrypted key (default: ask)")
+	flags.StringVar(&f.secretFile, "secret-file", "", "`file` with the identity's secret key (default: $"+secretVariable+")")
+	flags.StringArrayVar(&f.certificates, "cert", nil, "present this delegation certificate `file`; repeatable")
+	flags.BoolVar(&f.anonymous, "anonymous", false, "call without an identity, even with --data")
+}
+
+// identify fills in the connection's credentials for both protocols.
+func (f *identityFlags) identify(c *connection) (err error) {
+	switch {
+	case f.anonymous:
+		return nil
+	case f.identity != "":
+		c.credentials, err = f.namedCredentials()
+	case f.key != "" || f.secretFile != "":
+		return errors.New("say whose key this is with --identity HANDLE")
+	case c.info != nil:
+		c.credentials, err = f.folderCredentials(c.folder, c.info)
+	case len(f.certificates) > 0:
+		return errors.New("--cert needs the --identity that the certificate was issued to")
+	default:
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	var certificates [][]byte
+	for _, path := range f.certificates {
+		certificate, err := parseSmallFile("--cert", path, dop.ParseCertificate)
+		if err != nil {
+			return err
+		}
+		certificates = append(certificates, certificate.Raw)
+	}
+	if who := c.credentials; who.Key != nil {
+		c.options.Auth = dop.KeyAuth(who.ID.Handle, who.Key, certificates...)
+	} else {
+		c.options.Auth = dop.SecretAuth(who.ID.Handle, who.Secret, certificates...)
+	}
+	return nil
+}
+
+func (f *identityFlags) namedCredentials() (who resolver.Credentials, err error) {
+	if who.ID, err = handle.ParseRef(f.identity); err == nil {
+		who.ID.Handle, err = handle.ParseName(who.ID.Handle)
+	}
+	switch {
+	case err != nil:
+		err = fmt.Errorf("--identity: %w", err)
+	case f.key != "" && f.secretFile != "":
+		err = errors.New("give either --key or --secret-file")
+	case f.key != "":
+		who.Key, err = readPrivateKey(f.key, f.passphraseFile)
+	case f.secretFile != "":
+		who.Secret, err = readSecret("--secret-file", f.secretFile)
+	case os.Getenv(secretVariable) != "":
+		who.Secret = []byte(os.Getenv(secretVariable))
+	default:
+		err = errors.New("--identity needs its proof: --key, --secret-file or $" + secretVariable)
+	}
+	return who, err
+}
+
+// folderCredentials are the administrator's or, in a folder without that key, such as a mirror's, the repository's.
+func (f *identityFlags) folderCredentials(folder datadir.Folder, info *datadir.Info) (who resolver.Credentials, err error) {
+	path := folder.Path(string(datadir.AdminKey))
+	who.ID = info.Admin()
+	if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
+		path = folder.Path(string(datadir.RepositoryKey))
+		who.ID = handle.Ref{Handle: info.RepositoryID(), Index: roster.KeyIndex(info.Number)}
+	}
+	who.Key, err = readPrivateKey(path, f.passphraseFile)
+	return who, err
+}
+
+// readPrivateKey reads a key file. For an encrypted one, it reads passphraseFile or else asks.
+func readPrivateKey(path, passphraseFile string) (*handle.PrivateKey, error) {
+	return parseSmallFile("the private key", path, func(file []byte) (*handle.PrivateKey, error) {
+		key, err := handle.ParsePrivateKey(file, nil)
+		if !errors.Is(err, handle.ErrPassphrase) {
+			return key, err
+		}
+		var passphrase []byte
+		if passphraseFile != "" {
+			passphrase, err = readSecret("--key-passphrase-file", passphraseFile)
+		} else if passphrase, err = askPassphrase("Passphrase of " + path); errors.Is(err, errNoTerminal) {
+			err = errors.New("the key is encrypted: give its passphrase with --key-passphrase-file")
+		}
+		if err != nil {
+			return nil, err
+		}
+		return handle.ParsePrivateKey(file, passphrase)
+	})
+}
+
+var errNoTerminal = errors.New("there is no terminal to ask on")
+
+// askPassphrase reads a line from the terminal without showing it.
+func askPassphrase(prompt string) ([]byte, error) {
+	if !isTerminal(os.Stderr) {
+		return nil, errNoTerminal
+	}
+	terminal := os.Stdin
+	if !isTerminal(terminal) {
+		var err error
+		if terminal, err = os.Open("/dev/tty"); err != nil {
+			return nil, errNoTerminal
+		}
+		defer terminal.Close()
+	}
+	fmt.Fprintf(os.Stderr, "%s: ", printable(prompt))
+	defer fmt.Fprintln(os.Stderr)
+	// Unlike term.ReadPassword, a terminal in raw mode ends the read on Ctrl-C.
+	state, err := term.MakeRaw(int(terminal.Fd()))
+	if err != nil {
+		return nil, err
+	}
+	line, err := term.NewTerminal(struct {
+		io.Reader
+		io.Writer
+	}{terminal, io.Discard}, "").ReadPassword("")
+	if errors.Is(err, io.EOF) {
+		err = errors.New("no passphrase was given")
+	}
+	return []byte(line), errors.Join(err, term.Restore(int(terminal.Fd()), state))
+}
+
+// readSecret reads a secret or a passphrase, without what an editor adds: a byte-order mark and a last line break.
+func readSecret(what, path string) ([]byte, error) {
+	return parseSmallFile(what, path, func(file []byte) ([]byte, error) {
+		file = bytes.TrimPrefix(file, []byte("\ufeff"))
+		if file = bytes.TrimRight(file, "\r\n"); len(file) == 0 {
+			return nil, errors.New("the file is empty")
+		}
+		return file, nil
+	})
+}
+
+// parseSmallFile reads a whole file and parses it. Errors begin with what.
+func parseSmallFile[T any](what, path string, parse func([]byte) (T, error)) (parsed T, err error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return parsed, fmt.Errorf("%s: %w", what, err)
+	}
+	defer file.Close()
+	content, err := io.ReadAll(io.LimitReader(file, maxSmallFile+1))
+	if err == nil && len(content) > maxSmallFile {
+		err = fmt.Errorf("the file is larger than %d bytes", maxSmallFile)
+	}
+	if err == nil {
+		parsed, err = parse(content)
+	}
+	if err != nil {
+		return parsed, fmt.Errorf("%s %s: %w", what, path, err)
+	}
+	return parsed, nil
+}
