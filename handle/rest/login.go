@@ -1,0 +1,321 @@
+package rest
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"crypto/x509"
+	"encoding/asn1"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"maps"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/dorepo/dorepo/handle"
+	"github.com/dorepo/dorepo/handle/resolver"
+	"github.com/dorepo/dorepo/handle/wire"
+)
+
+// Why a login fails. Any other error means that it could not be checked.
+var (
+	ErrLogin     = errors.New("the login failed")
+	ErrPlainHTTP = errors.New("logging in needs HTTPS")
+	ErrThrottled = errors.New("too many failed logins from this address; try again shortly")
+)
+
+var errNotVerified = fmt.Errorf("%w: the identity was not verified", ErrLogin)
+
+// The defaults of LoginOptions.
+const (
+	DefaultMaxSessions    = 10_000
+	DefaultSessionTimeout = 30 * time.Minute
+)
+
+// LoginOptions configure a Login. Resolver is required.
+type LoginOptions struct {
+	// Resolver finds keys and checks secrets.
+	Resolver *resolver.Resolver
+	// MaxSessions bounds the authenticated sessions; past it, the longest unused ends.
+	MaxSessions int
+	// SessionTimeout ends a session that is not used. None lasts over a day.
+	SessionTimeout time.Duration
+	Log            zerolog.Logger
+}
+
+// Login tells who sent an HTTP request, by Basic or Handle authorization or a
+// client certificate. It takes a request to be encrypted if its TLS field is set.
+type Login struct {
+	resolver *resolver.Resolver
+	sessions *sessions
+	throttle *throttle
+	log      zerolog.Logger
+}
+
+// NewLogin returns a Login with no sessions.
+func NewLogin(opts LoginOptions) *Login {
+	return &Login{
+		resolver: opts.Resolver, throttle: newThrottle(), log: opts.Log,
+		sessions: newSessions(cmp.Or(opts.MaxSessions, DefaultMaxSessions), cmp.Or(opts.SessionTimeout, DefaultSessionTimeout)),
+	}
+}
+
+// Authenticate returns who sent r. A stranger is the zero Ref, and no error. What
+// a browser sends unasked (Basic, a certificate) counts for nothing when another
+// site caused the request. Answer an error with Challenge.
+func (l *Login) Authenticate(r *http.Request) (handle.Ref, error) {
+	header := r.Header.Get("Authorization")
+	if r.TLS == nil {
+		if header != "" {
+			return handle.Ref{}, ErrPlainHTTP
+		}
+		return handle.Ref{}, nil
+	}
+	if user, secret, isBasic := r.BasicAuth(); isBasic {
+		// Another site needs a preflight for these two, and that never allows remembered logins.
+		if fromOtherSite(r) && r.Method != http.MethodPut && r.Method != http.MethodDelete {
+			return handle.Ref{}, nil
+		}
+		return l.basic(r, user, secret)
+	}
+	params, err := parseAuthorization(header)
+	if err != nil {
+		return handle.Ref{}, err
+	}
+	return l.authenticate(r, params)
+}
+
+func (l *Login) authenticate(r *http.Request, params authorization) (handle.Ref, error) {
+	if params["sessionid"] != "" || params.hasProof() {
+		if who, err := l.inSession(r, params); err != nil || who.Handle != "" {
+			return who, err
+		}
+	}
+	if len(r.TLS.PeerCertificates) == 0 || params["clientcert"] == "false" || fromOtherSite(r) {
+		return handle.Ref{}, nil
+	}
+	return l.certificate(r, r.TLS.PeerCertificates[0])
+}
+
+func (l *Login) basic(r *http.Request, user, secret string) (handle.Ref, error) {
+	// "curl -u 300:P/name:secret" leaves the identity's own colon unescaped.
+	if _, err := strconv.ParseUint(user, 10, 32); err == nil {
+		if name, rest, found := strings.Cut(secret, ":"); found {
+			user, secret = user+":"+name, rest
+		}
+	}
+	id, err := parseIdentity(user)
+	if err != nil {
+		return handle.Ref{}, err
+	}
+	if _, err := l.CheckSecret(r, id, []byte(secret)); err != nil {
+		return handle.Ref{}, err
+	}
+	return id, nil
+}
+
+// inSession takes a proof if there is one, and returns whom the session has proved.
+func (l *Login) inSession(r *http.Request, params authorization) (handle.Ref, error) {
+	id := params["sessionid"]
+	proof, live := l.sessions.get(id)
+	if !live {
+		return handle.Ref{}, fmt.Errorf("%w: the session is unknown or has ended", ErrLogin)
+	}
+	var err error
+	switch {
+	case params.hasProof():
+		if proof, err = l.checkAnswer(r, l.sessions.nonce(id), params); err == nil {
+			l.sessions.put(id, proof)
+		}
+	case proof == nil:
+		return handle.Ref{}, nil
+	default:
+		if err = proof.Check(r.Context()); errors.Is(err, ErrLogin) {
+			l.sessions.end(id)
+		}
+	}
+	if err != nil {
+		return handle.Ref{}, err
+	}
+	return proof.who, nil
+}
+
+func (l *Login) checkAnswer(r *http.Request, nonce []byte, params authorization) (*Proof, error) {
+	a, err := params.answer()
+	if err != nil {
+		return nil, err
+	}
+	return l.attempt(r, a.id, func(ctx context.Context) (handle.Ref, error) {
+		if a.secretProof != nil {
+			return a.id, l.resolver.VerifySecret(ctx, a.id, nonce, a.cnonce, a.secretProof)
+		}
+		return l.findKey(ctx, a.id, func(key *handle.PublicKey) bool {
+			return key.Verify(a.hash, slices.Concat(nonce, a.cnonce), a.signature) == nil
+		})
+	})
+}
+
+// CheckSecret checks an HS_SECKEY that came in r by other means, such as a form.
+// Whether r must be encrypted is for the caller to say.
+func (l *Login) CheckSecret(r *http.Request, id handle.Ref, secret []byte) (*Proof, error) {
+	// The secret's own server may be another, which only ever sees a proof.
+	challenge := make([]byte, 16+32)
+	rand.Read(challenge)
+	proof, err := handle.ProveSecret(handle.ProofSHA1, secret, challenge)
+	if err != nil {
+		return nil, err
+	}
+	return l.attempt(r, id, func(ctx context.Context) (handle.Ref, error) {
+		return id, l.resolver.VerifySecret(ctx, id, challenge[:16], challenge[16:], proof)
+	})
+}
+
+var oidUID = asn1.ObjectIdentifier{0, 9, 2342, 19200300, 100, 1, 1}
+
+// certificate goes by the key alone, which TLS has proved: the handle vouches for
+// it, not an issuer. A certificate that names no handle was meant for someone else.
+func (l *Login) certificate(r *http.Request, certificate *x509.Certificate) (handle.Ref, error) {
+	subject := certificate.Subject.CommonName
+	for _, name := range certificate.Subject.Names {
+		if uid, isText := name.Value.(string); isText && name.Type.Equal(oidUID) {
+			subject = uid
+		}
+	}
+	id, err := handle.ParseRef(subject)
+	if err != nil {
+		return handle.Ref{}, nil
+	}
+	key, err := handle.NewPublicKey(certificate.PublicKey)
+	if err != nil {
+		return handle.Ref{}, fmt.Errorf("%w: the client certificate's key is not RSA", ErrLogin)
+	}
+	proof, err := l.attempt(r, id, func(ctx context.Context) (handle.Ref, error) { return l.findKey(ctx, id, key.Equal) })
+	if err != nil {
+		return handle.Ref{}, err
+	}
+	return proof.who, nil
+}
+
+// findKey returns the identity of id's key that fits. Index 0 stands for any.
+func (l *Login) findKey(ctx context.Context, id handle.Ref, fits func(*handle.PublicKey) bool) (handle.Ref, error) {
+	const mostTried = 16
+	keys, err := l.resolver.PublicKeys(ctx, id.Handle)
+	if err != nil {
+		return handle.Ref{}, err
+	}
+	indexes := []uint32{id.Index}
+	if id.Index == 0 {
+		indexes = slices.Sorted(maps.Keys(keys))[:min(len(keys), mostTried)]
+	}
+	for _, index := range indexes {
+		if key := keys[index]; key != nil && fits(key) {
+			return handle.Ref{Handle: id.Handle, Index: index}, nil
+		}
+	}
+	return handle.Ref{}, handle.ErrSignature
+}
+
+// attempt makes one try at logging in, and counts it against the sender if it fails.
+func (l *Login) attempt(r *http.Request, claimed handle.Ref, verify func(context.Context) (handle.Ref, error)) (*Proof, error) {
+	source := sourceOf(r)
+	if !l.throttle.allows(source, claimed.Handle) {
+		return nil, ErrThrottled
+	}
+	proof := &Proof{verify: verify}
+	who, err := proof.run(r.Context())
+	if errors.Is(err, ErrLogin) {
+		l.throttle.failed(source, claimed.Handle)
+		l.log.Info().Stringer("identity", claimed).Str("from", r.RemoteAddr).Msg("HTTP login failed")
+	}
+	if err != nil {
+		return nil, err
+	}
+	proof.who = who
+	return proof, nil
+}
+
+// Proof is a successful login, which can be checked again. It does not hold the secret.
+type Proof struct {
+	who     handle.Ref
+	verify  func(context.Context) (handle.Ref, error)
+	checked atomic.Pointer[time.Time]
+}
+
+// Check returns ErrLogin once the key or secret has been removed or changed. It
+// is cheap enough for every request, and at most a quarter of a second behind.
+func (p *Proof) Check(ctx context.Context) error {
+	if time.Since(*p.checked.Load()) < time.Second/4 {
+		return nil
+	}
+	who, err := p.run(ctx)
+	if err == nil && who != p.who {
+		return errNotVerified
+	}
+	return err
+}
+
+func (p *Proof) run(ctx context.Context) (handle.Ref, error) {
+	start := time.Now()
+	who, err := p.verify(ctx)
+	switch code := wire.CodeOf(err); {
+	case err == nil:
+		p.checked.Store(&start)
+		return who, nil
+	case errors.Is(err, handle.ErrSignature), code == wire.CodeNotFound, code == wire.CodeInvalidHandle, code == wire.CodeNotResponsible:
+		return handle.Ref{}, errNotVerified
+	}
+	return handle.Ref{}, fmt.Errorf("check the login: %w", err)
+}
+
+// Challenge sets the headers that ask the sender of r to log in, and returns the
+// status to send with them: 401, or 403 over plain HTTP, 429 or 503. cause is
+// the error of Authenticate, or nil if a stranger was refused.
+func (l *Login) Challenge(w http.ResponseWriter, r *http.Request, cause error) (status int) {
+	switch {
+	case r.TLS == nil:
+		return http.StatusForbidden
+	case errors.Is(cause, ErrThrottled):
+		w.Header().Set("Retry-After", strconv.Itoa(int(failureInterval.Seconds())))
+		return http.StatusTooManyRequests
+	case cause != nil && !errors.Is(cause, ErrLogin):
+		l.log.Warn().Err(cause).Msg("an HTTP login could not be checked")
+		return http.StatusServiceUnavailable
+	}
+	params, _ := parseAuthorization(r.Header.Get("Authorization"))
+	id := params["sessionid"]
+	if _, live := l.sessions.get(id); !live {
+		id = l.sessions.open()
+	}
+	challenge := fmt.Sprintf(`Handle sessionId="%s", nonce="%s"`, id, base64.StdEncoding.EncodeToString(l.sessions.nonce(id)))
+	if cause != nil {
+		challenge += ", error=" + quote(cause.Error())
+	}
+	// A script that speaks the Handle scheme does not want the browser's password box.
+	if params == nil && r.Header.Get("X-Requested-With") == "" && !fromOtherSite(r) {
+		w.Header().Add("WWW-Authenticate", `Basic realm="handle"`)
+	}
+	w.Header().Add("WWW-Authenticate", challenge)
+	return http.StatusUnauthorized
+}
+
+// fromOtherSite reports whether another origin made a browser send r. Following
+// a link does not count, since that origin learns nothing and changes nothing.
+func fromOtherSite(r *http.Request) bool {
+	switch r.Header.Get("Sec-Fetch-Site") {
+	case "same-origin", "none":
+		return false
+	case "":
+		origin := r.Header.Get("Origin")
+		u, err := url.Parse(origin)
+		return origin != "" && (err != nil || u.Scheme != "https" || u.Host != r.Host)
+	}
+	return r.Method != http.MethodGet || r.Header.Get("Sec-Fetch-Dest") != "document"
+}
