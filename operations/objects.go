@@ -2,13 +2,10 @@ package operations
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"io"
-	"slices"
+	"iter"
 
 	"github.com/dorepo/dorepo/dop"
-	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/repo"
 )
 
@@ -25,6 +22,15 @@ type Deposit struct {
 	Attributes map[string]string
 	// Zip, if not nil, holds the elements. Nothing is created unless all of it can be read.
 	Zip io.Reader
+	// Files, if not nil, gives the elements in place of a Zip. An error from it creates nothing.
+	Files iter.Seq2[File, error]
+}
+
+// File is an element of a Deposit. Its Body is read to the end before the next File is asked for.
+type File struct {
+	Name       string
+	Attributes map[string]string
+	Body       io.Reader
 }
 
 // Create makes an object, as 1037/1 does, and returns its ID.
@@ -87,87 +93,52 @@ func (s *Service) create(ctx context.Context, task *Task, deposit Deposit) (stri
 	if !isAnonymous(task.Caller.ID) {
 		object.Creator = task.Caller.ID
 	}
-	if deposit.Zip != nil {
+	var err error
+	if deposit.Zip != nil || deposit.Files != nil {
 		upload := s.repo.NewUpload()
 		defer upload.Close()
-		if err := s.importZip(ctx, deposit.Zip, upload, &object); err != nil {
-			return "", err
+		if deposit.Zip != nil {
+			err = s.importZip(ctx, deposit.Zip, upload, &object)
+		} else {
+			err = s.importFiles(ctx, task, deposit.Files, upload, &object)
 		}
 	}
-	var err error
-	task.created, err = s.repo.Create(ctx, object)
+	if err == nil {
+		task.created, err = s.repo.Create(ctx, object)
+	}
 	return task.created, err
 }
 
-// checkChosenID keeps a depositor, who will own the object, from taking an
-// identifier that already stands for somebody or something else.
-func (s *Service) checkChosenID(ctx context.Context, caller Caller, id string) error {
-	old, err := s.repo.Lookup(ctx, id)
-	switch {
-	case err != nil:
-		return err
-	case old.Live():
-		return fmt.Errorf("%w: %q", repo.ErrExists, old.ID)
-	case isAnonymous(id):
-		return dop.Errorf(dop.ErrBadRequest, "%s cannot be the ID of an object", dop.AnonymousID)
-	}
-	key, identities := s.repo.Case().Key(id), s.identities(caller)
-	if key == identities[0] || s.anySuperuser(identities) {
-		return nil
-	}
-	refuse := func(why string) error {
-		return dop.Errorf(dop.ErrDenied, "only an administrator may give an object the ID %q: %s", clip(id), why)
-	}
-	if _, isPrefix := handle.CutPrefixHandle(id); isPrefix || slices.Contains(s.superusers, key) {
-		return refuse("it is reserved")
-	}
-	if old != nil && (old.Creator == "" || !slices.Contains(identities, s.repo.Case().Key(old.Creator))) {
-		return refuse("it belonged to somebody else's object")
-	}
-	values, err := s.handleValues(ctx, id)
-	switch {
-	case errors.Is(err, handle.ErrNotFound):
-		return nil
-	case err != nil:
-		return err
-	case slices.ContainsFunc(values, isIdentityValue):
-		return refuse("it is somebody's identity")
-	case old == nil && !slices.ContainsFunc(values, s.namesThisRepository):
-		return refuse("its handle exists, and has no " + handle.TypeObjectServer + " value that names this repository")
+func (s *Service) importFiles(ctx context.Context, task *Task, files iter.Seq2[File, error], upload *repo.Upload, object *repo.NewObject) error {
+	names := map[string]bool{}
+	for file, err := range files {
+		switch {
+		case err != nil:
+			return err
+		case names[file.Name]:
+			return dop.Errorf(dop.ErrBadRequest, "two files are named %q", file.Name)
+		case len(names) == s.options.MaxZipEntries:
+			return dop.Errorf(dop.ErrBadRequest, "the deposit is past the limit of %d files", s.options.MaxZipEntries)
+		}
+		if err := s.checkNewElement(object, file.Name); err != nil {
+			return err
+		}
+		content, err := upload.Add(ctx, file.Name, task.Input(file.Body))
+		if err != nil {
+			return err
+		}
+		names[file.Name] = true
+		object.Elements = append(object.Elements, repo.NewElement{Name: file.Name, Content: content, Attributes: file.Attributes})
 	}
 	return nil
 }
 
-func isIdentityValue(v handle.Value) bool {
-	return v.Is(handle.TypePublicKey) || v.Is(handle.TypeSecretKey) || v.Is(handle.TypeVList)
-}
-
-func (s *Service) namesThisRepository(v handle.Value) bool {
-	return v.Is(handle.TypeObjectServer) && s.repo.Case().Key(string(v.Data)) == s.key
-}
-
-// handleValues looks here first, where secret keys show too.
-func (s *Service) handleValues(ctx context.Context, name string) ([]handle.Value, error) {
-	if handle.CheckName(name) != nil {
-		return nil, handle.ErrNotFound
+// checkNewElement lets only a creator, who could write them afterwards, deposit rules, credentials or keys.
+func (s *Service) checkNewElement(object *repo.NewObject, name string) error {
+	if object.Creator == "" && isGuarded(name) {
+		return dop.Errorf(dop.ErrDenied, "an anonymous caller may not deposit the element %q", clip(name))
 	}
-	record, err := s.repo.Handles().Get(ctx, name)
-	if err == nil {
-		return record.Values, nil
-	}
-	if !errors.Is(err, handle.ErrNotFound) || s.options.Directory == nil {
-		return nil, err
-	}
-	if homed, err := s.repo.Handles().Homed(ctx, handle.Prefix(name)); err != nil {
-		return nil, err
-	} else if homed {
-		return nil, handle.ErrNotFound
-	}
-	values, err := s.options.Directory.Resolve(ctx, name)
-	if err != nil && !errors.Is(err, handle.ErrNotFound) {
-		return nil, dop.Errorf(dop.ErrCannotLocate, "cannot tell whose handle %q is: %w", name, err)
-	}
-	return values, err
+	return s.repo.CheckElementName(name)
 }
 
 // Delete removes an object, as 1037/45 does. Its handle stays.

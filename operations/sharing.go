@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"slices"
 	"strings"
 	"unicode"
@@ -26,7 +25,9 @@ type role struct {
 	name       string
 	operations []string
 	// with is granted too, but stays when the role is revoked.
-	with         []string
+	with []string
+	// without is revoked too.
+	without      []string
 	onRepository bool
 }
 
@@ -36,9 +37,10 @@ var readOperations = []string{
 
 var roles = []role{
 	{name: "read", operations: readOperations},
-	{name: "write", with: readOperations, operations: []string{
+	{name: "write", with: readOperations, without: []string{dop.OpDeleteObject}, operations: []string{
 		dop.OpAddType, dop.OpRemoveType, dop.OpPutElement, dop.OpDeleteElement, dop.OpSetAttributes, dop.OpDeleteAttributes,
 	}},
+	{name: "delete", operations: []string{dop.OpDeleteObject}},
 	{name: "own", operations: []string{rights.Everyone}},
 	{name: "list", onRepository: true, operations: []string{dop.OpListObjects, dop.OpGetTransactions, dop.OpSearch}},
 	{name: "deposit", onRepository: true, operations: []string{dop.OpCreateObject}, with: []string{dop.OpListObjects, dop.OpGetTransactions, dop.OpSearch}},
@@ -130,7 +132,7 @@ func (s *Service) parseEdit(ctx context.Context, task *Task) (edit rights.Edit, 
 		if err != nil {
 			return edit, err
 		}
-		if edit.Operations = found.operations; granting {
+		if edit.Operations = slices.Concat(found.operations, found.without); granting {
 			edit.Operations = slices.Concat(found.with, found.operations)
 		}
 	}
@@ -221,39 +223,4 @@ func rolesOf(operations string) []string {
 		return nil
 	}
 	return names
-}
-
-func (s *Service) serveListOperations(_ context.Context, task *Task, call *dop.Call) error {
-	var list strings.Builder
-	onRepository, readOnly := task.Access.Object.Key == s.key, s.ReadOnly() != ""
-	for _, operation := range s.order {
-		switch {
-		case operation.Open, operation.OnRepository && !onRepository, operation.Writes && readOnly:
-		case onRepository && operation.ID == dop.OpDeleteObject:
-		case task.Access.Allows(operation.ID, nil), task.Access.allowsSome(operation):
-			list.WriteString(operation.ID + "\n")
-		}
-	}
-	_, err := io.WriteString(call, list.String())
-	return err
-}
-
-func (s *Service) serveCheckAccess(ctx context.Context, task *Task, call *dop.Call) error {
-	operation, err := required(task.Params, "operationid")
-	if err != nil {
-		return err
-	}
-	subject := task.Caller
-	if user := task.Params.Get("userid"); user != "" && !s.repo.Case().Equal(user, subject.ID) {
-		// Enough such answers would spell out the rules.
-		if !isAnonymous(user) && !task.Access.Reads(rights.ObjectElement) {
-			return dop.Errorf(dop.ErrDenied, "only those who may read the rules of %q may ask about another caller", task.Object)
-		}
-		subject = Caller{ID: user}
-	}
-	err = s.Authorize(ctx, subject, request(task.Object, operation, task.Params.Sub("params")))
-	if err != nil && !errors.Is(err, dop.ErrDenied) && !errors.Is(err, dop.ErrNoSuchOperation) {
-		return err
-	}
-	return sendResult(call, err == nil)
 }

@@ -50,10 +50,7 @@ func (s *Service) importZip(ctx context.Context, input io.Reader, upload *repo.U
 		return err
 	}
 	for _, entry := range archive.Entries {
-		if object.Creator == "" && isGuarded(entry.Name) {
-			return dop.Errorf(dop.ErrDenied, "an anonymous caller may not deposit the element %q", entry.Name)
-		}
-		if err := s.repo.CheckElementName(entry.Name); err != nil {
+		if err := s.checkNewElement(object, entry.Name); err != nil {
 			return err
 		}
 	}
