@@ -31,7 +31,7 @@ func (v Value) MarshalJSON() ([]byte, error) {
 		Index: (*indexJSON)(&v.Index), Type: v.Type, Data: formatData(v),
 		TTL: strconv.AppendUint(nil, uint64(v.TTL), 10), Timestamp: formatTime(v.Timestamp), References: v.References,
 	}
-	if v.Permissions != DefaultPermissions {
+	if v.Permissions != DefaultPermissions || v.Is(TypeSecretKey) { // which has another default
 		out.Permissions = v.Permissions.String()
 	}
 	if v.AbsoluteTTL {

@@ -61,7 +61,7 @@ func (s *Server) dispatch(c *call) error {
 	if c.who.Handle == "" && wire.CodeOf(err) == wire.CodeAuthNeeded {
 		return s.challenge(c)
 	}
-	return err
+	return s.refer(c.request.Flags, err)
 }
 
 func (s *Server) serveResolve(c *call) error {
@@ -80,7 +80,7 @@ func (s *Server) serveResolve(c *call) error {
 		values, err = s.forward(c.ctx, q, flags, c.request.Recursion, err)
 	}
 	if err != nil {
-		return s.refer(flags, err)
+		return err
 	}
 	if !flags.Has(wire.PublicOnly) && slices.ContainsFunc(values, local.Private) {
 		if c.session == nil && flags.Has(wire.Encrypt) {
