@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/dorepo/dorepo/handle"
+	"github.com/dorepo/dorepo/handle/internal/local"
 	"github.com/dorepo/dorepo/handle/wire"
 )
 
@@ -15,9 +16,9 @@ const maxKeys = 16
 // PublicKeys returns the usable HS_PUBKEY values of name, by index. Aliases are
 // not followed. Local keys are never cached, and remote ones for Options.KeyAge.
 func (r *Resolver) PublicKeys(ctx context.Context, name string) (map[uint32]*handle.PublicKey, error) {
-	values, err := r.storedValues(ctx, name)
+	values, err := r.storedKeys(ctx, name, handle.TypePublicKey)
 	if leadsOn(err) {
-		_, values, err = r.Lookup(ctx, Request{Name: name, Recent: true})
+		_, values, err = r.Lookup(ctx, Request{Name: name, Recent: true, SkipLocal: true})
 	}
 	if err != nil {
 		return nil, err
@@ -37,7 +38,7 @@ func (r *Resolver) PublicKeys(ctx context.Context, name string) (map[uint32]*han
 // handle.ErrSignature; any other error means that it could not be checked.
 func (r *Resolver) VerifySecret(ctx context.Context, id handle.Ref, nonce, digest, proof []byte) error {
 	question := wire.Verification{ID: id, Challenge: wire.Challenge{Nonce: nonce, Digest: digest}, Proof: proof}
-	values, err := r.storedValues(ctx, id.Handle)
+	values, err := r.storedKeys(ctx, id.Handle, handle.TypeSecretKey)
 	if err == nil {
 		return r.verifyLocally(values, question)
 	}
@@ -58,7 +59,7 @@ func (r *Resolver) VerifySecret(ctx context.Context, id handle.Ref, nonce, diges
 func (r *Resolver) verifyLocally(values []handle.Value, question wire.Verification) error {
 	tried := 0
 	for _, v := range values {
-		if !v.Is(handle.TypeSecretKey) || question.ID.Index != 0 && question.ID.Index != v.Index {
+		if question.ID.Index != 0 && question.ID.Index != v.Index {
 			continue
 		}
 		err := handle.VerifySecret(v.Data, question.Bytes(), question.Proof, r.opts.MaxRounds)
@@ -75,17 +76,21 @@ func (r *Resolver) verifyLocally(values []handle.Value, question wire.Verificati
 	return handle.ErrSignature
 }
 
-// storedValues is localValues without templates, which would let the owner of
-// one key pass as any handle that extends its name.
-func (r *Resolver) storedValues(ctx context.Context, name string) ([]handle.Value, error) {
+// storedKeys returns a local handle's keys of one type. Templates do not apply:
+// they would let the owner of one key pass as any handle that extends its name.
+func (r *Resolver) storedKeys(ctx context.Context, name, typ string) ([]handle.Value, error) {
 	if _, err := r.localValues(ctx, name); err != nil {
 		return nil, err
 	}
 	record, err := r.opts.Local.Get(ctx, name)
 	if errors.Is(err, handle.ErrNotFound) {
-		return nil, &wire.Error{Code: wire.CodeNotFound}
+		return nil, local.ErrNotFound
 	} else if err != nil {
 		return nil, err
 	}
-	return record.Values, nil
+	keys := handle.Select(record.Values, nil, []string{typ})
+	if len(keys) == 0 && r.joined() && local.IsCopy(ctx, r.opts.Local, name) {
+		return nil, local.ErrElsewhere
+	}
+	return keys, nil
 }

@@ -35,15 +35,22 @@ type Options struct {
 
 	// Protocols are the transports to use, in order. Default: UDP, TCP, HTTP, HTTPS.
 	Protocols []handle.Protocol
-	// Timeout bounds the wait for one server. Default: 10 seconds.
+	// Timeout bounds the wait for one server.
 	Timeout time.Duration
-	// CacheBytes bounds the cache of remote handles. Default: 16 MiB; negative for none.
+	// CacheBytes bounds the cache of remote handles; negative for none.
 	CacheBytes int
-	// KeyAge is the longest that remote keys and groups are cached. Default: a minute.
+	// KeyAge is the longest that remote keys and groups are cached.
 	KeyAge time.Duration
 	// MaxRounds limits the PBKDF2 rounds of a proof. Default: handle.MaxRounds.
 	MaxRounds int
 }
+
+// What applies where Options has zero.
+const (
+	DefaultTimeout    = 10 * time.Second
+	DefaultCacheBytes = 16 << 20
+	DefaultKeyAge     = time.Minute
+)
 
 // Resolver resolves handles. It is safe for concurrent use, and needs no closing.
 type Resolver struct {
@@ -58,11 +65,11 @@ func New(opts Options) *Resolver {
 	if len(opts.Protocols) == 0 {
 		opts.Protocols = []handle.Protocol{handle.UDP, handle.TCP, handle.HTTP, handle.HTTPS}
 	}
-	opts.Timeout = cmp.Or(opts.Timeout, 10*time.Second)
-	opts.KeyAge = cmp.Or(opts.KeyAge, time.Minute)
+	opts.Timeout = cmp.Or(opts.Timeout, DefaultTimeout)
+	opts.KeyAge = cmp.Or(opts.KeyAge, DefaultKeyAge)
 	opts.MaxRounds = cmp.Or(opts.MaxRounds, handle.MaxRounds)
 	failed, _ := lru.New[string, time.Time](1024) // fails only for a size below 1
-	return &Resolver{opts: opts, cache: newCache(cmp.Or(opts.CacheBytes, 16<<20)), failed: failed, http: newTunnel()}
+	return &Resolver{opts: opts, cache: newCache(cmp.Or(opts.CacheBytes, DefaultCacheBytes)), failed: failed, http: newTunnel()}
 }
 
 // Request is a resolution with all of its options.
@@ -79,6 +86,8 @@ type Request struct {
 	Uncertified bool
 	// Recent accepts nothing cached for longer than Options.KeyAge.
 	Recent bool
+	// SkipLocal asks the network even for a handle that Options.Local has.
+	SkipLocal bool
 	// Recursion counts the servers that have forwarded this request.
 	Recursion uint8
 }
@@ -120,11 +129,14 @@ func (r *Resolver) Sites(ctx context.Context, name string) ([]*handle.Site, erro
 
 // values returns all public values of name.
 func (s *search) values(ctx context.Context, name string) ([]handle.Value, error) {
+	outermost := len(s.trail) == 0 // the options are about the handle, not about its prefix
 	values, err := s.r.localValues(ctx, name)
+	if outermost && s.req.SkipLocal && err == nil {
+		err = local.ErrElsewhere
+	}
 	if !leadsOn(err) {
 		return local.Public(values), err
 	}
-	outermost := len(s.trail) == 0 // the options are about the handle, not about its prefix
 	if !outermost || !s.req.Authoritative {
 		maxAge := maxCacheAge
 		if outermost && s.req.Recent {
@@ -163,10 +175,15 @@ func (r *Resolver) localValues(ctx context.Context, name string) ([]handle.Value
 	}
 	values, err := local.Lookup(ctx, r.opts.Local, name)
 	_, isPrefix := handle.CutPrefixHandle(name)
-	if isPrefix && errors.Is(err, handle.ErrNotFound) && (len(r.opts.Root) > 0 || r.opts.Site != nil) {
+	if isPrefix && errors.Is(err, handle.ErrNotFound) && r.joined() {
 		return nil, local.ErrElsewhere // a store that began as its own root has joined another
 	}
 	return values, err
+}
+
+// joined reports whether there is somewhere else to ask for prefixes' handles.
+func (r *Resolver) joined() bool {
+	return len(r.opts.Root) > 0 || r.opts.Site != nil && len(r.opts.SitePrefixes) == 0
 }
 
 // leadsOn reports whether err says that another service may have the handle.

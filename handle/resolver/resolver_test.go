@@ -105,6 +105,20 @@ func TestRootAndTwoServices(t *testing.T) {
 	}
 }
 
+func TestRegisteredPrefixKeepsItsAdministrators(t *testing.T) {
+	root := startRoot(t)
+	s := ht.Start(t, "1", joined(root))
+	s.Store.Set("0.NA/1", s.SiteValue(1, handle.TypeSite), ht.Grant(100, s.Admin.ID, handle.AllRights))
+	byKey := resolver.Credentials{ID: handle.Ref{Handle: "0.NA/1", Index: 300}, Key: ht.NewKey(t)}
+	bySecret := resolver.Credentials{ID: handle.Ref{Handle: "0.NA/1", Index: 301}, Secret: []byte("secret")}
+	root.Store.Set("0.NA/1", s.SiteValue(1, handle.TypeSite), ht.Grant(100, handle.Ref{Handle: "0.NA/1", Index: 200}, handle.AddHandle),
+		ht.Group(200, byKey.ID, bySecret.ID), handle.NewValue(300, handle.TypePublicKey, byKey.Key.Public().Marshal()),
+		handle.NewValue(301, handle.TypeSecretKey, bySecret.Secret))
+	for _, as := range []resolver.Credentials{byKey, bySecret} {
+		ht.Check(t, errOf(s.Client().Admin(as).Create(t.Context(), "1/new-", nil, wire.Mint)))
+	}
+}
+
 func TestLoopsEnd(t *testing.T) {
 	root := startRoot(t)
 	s := ht.Start(t, "1", func(o *server.Options) { o.Referral = "0.NA/1" })

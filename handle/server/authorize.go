@@ -59,25 +59,29 @@ func (s *Server) requireOnPrefix(ctx context.Context, who handle.Ref, prefixes [
 	if who.Handle == "" {
 		return errAuthNeeded
 	}
-	if ok, _ := s.walk(ctx, who, s.opts.Admins, 0); ok {
-		return nil // without waiting for a root
-	}
-	var refs []handle.Ref
-	var unknown error
-	for _, prefix := range prefixes {
-		var values []handle.Value
-		if values, _, unknown = s.valuesOf(ctx, handle.PrefixHandle(prefix), true); unknown != nil || values != nil {
-			for _, right := range anyOf {
-				refs = append(refs, holders(values, right)...)
-			}
-			break
+	if len(prefixes) > 0 { // what is stored here may suffice, without waiting for a root
+		refs, _ := s.prefixHolders(ctx, prefixes[:1], anyOf, false)
+		if ok, _ := s.walk(ctx, who, append(refs, s.opts.Admins...), 0); ok {
+			return nil
 		}
 	}
+	refs, unknown := s.prefixHolders(ctx, prefixes, anyOf, true)
 	err := s.require(ctx, who, refs, refusal)
 	if err != nil && unknown != nil {
 		return unknown
 	}
 	return err
+}
+
+func (s *Server) prefixHolders(ctx context.Context, prefixes []string, anyOf []handle.Rights, remote bool) (refs []handle.Ref, err error) {
+	var values []handle.Value
+	for i := 0; i < len(prefixes) && len(values) == 0 && err == nil; i++ {
+		values, _, err = s.valuesOf(ctx, handle.PrefixHandle(prefixes[i]), remote)
+	}
+	for _, right := range anyOf {
+		refs = append(refs, holders(values, right)...)
+	}
+	return refs, err
 }
 
 // ancestors returns the prefixes that govern the handle of a prefix, nearest first.
@@ -99,23 +103,23 @@ func (s *Server) valuesOf(ctx context.Context, name string, remote bool) (values
 	if err = local.Holds(ctx, s.store, name); err == nil {
 		var record *handle.Record
 		if record, err = s.store.Get(ctx, name); err == nil {
-			return record.Values, true, nil
+			values = record.Values
 		}
 	}
 	_, isPrefix := handle.CutPrefixHandle(name)
 	switch missing := errors.Is(err, handle.ErrNotFound); {
-	case missing && !isPrefix:
-		return nil, true, nil
-	case !missing && !errors.Is(err, local.ErrElsewhere):
+	case err == nil && !local.IsCopy(ctx, s.store, name), missing && !isPrefix:
+		return values, true, nil
+	case err != nil && !missing && !errors.Is(err, local.ErrElsewhere):
 		return nil, true, err
 	case !remote:
-		return nil, false, nil
+		return values, false, nil
 	}
-	_, values, err = s.opts.Resolver.Lookup(ctx, resolver.Request{Name: name, Recent: true})
+	_, more, err := s.opts.Resolver.Lookup(ctx, resolver.Request{Name: name, Recent: true, SkipLocal: true})
 	if code := wire.CodeOf(err); err != nil && code != wire.CodeNotFound && code != wire.CodeNotResponsible {
-		return nil, false, wire.Errorf(wire.CodeCannotAuth, "the rights could not be checked: %v", err)
+		return values, false, wire.Errorf(wire.CodeCannotAuth, "the rights could not be checked: %v", err)
 	}
-	return values, false, nil
+	return slices.Concat(values, more), false, nil
 }
 
 // among reports whether refs name who, directly or through groups. Local groups

@@ -102,8 +102,12 @@ func (s *Server) serveVerify(c *call) error {
 	if err != nil {
 		return err
 	}
-	if _, err := local.Lookup(c.ctx, s.store, v.ID.Handle); err != nil {
+	values, err := local.Lookup(c.ctx, s.store, v.ID.Handle)
+	if err != nil {
 		return err
+	}
+	if handle.Select(values, nil, []string{handle.TypeSecretKey}) == nil {
+		return s.respond(c, wire.CodeSuccess, append(c.newBody(), 0)) // the resolver might ask elsewhere, and be sent back here
 	}
 	valid := byte(1)
 	if err := s.opts.Resolver.VerifySecret(c.ctx, v.ID, v.Nonce, v.Digest, v.Proof); errors.Is(err, handle.ErrSignature) {

@@ -49,6 +49,17 @@ func Holds(ctx context.Context, store handle.Store, name string) error {
 	return ErrElsewhere
 }
 
+// IsCopy reports whether name is a prefix's handle in a store that is no root.
+// The root then has its own version, with the keys and administrators that the
+// prefix was registered with, and both count.
+func IsCopy(ctx context.Context, store handle.Store, name string) bool {
+	if _, isPrefix := handle.CutPrefixHandle(name); !isPrefix {
+		return false
+	}
+	root, err := store.Homed(ctx, handle.RootPrefix)
+	return !root && err == nil
+}
+
 // Lookup returns all values of name, private ones too; do not modify them. For
 // a handle that is not stored it tries delegations and templates.
 func Lookup(ctx context.Context, store handle.Store, name string) ([]handle.Value, error) {
