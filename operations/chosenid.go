@@ -8,6 +8,7 @@ import (
 
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/handle"
+	"github.com/dorepo/dorepo/handle/wire"
 	"github.com/dorepo/dorepo/repo"
 )
 
@@ -76,8 +77,15 @@ func (s *Service) handleValues(ctx context.Context, name string) ([]handle.Value
 		return nil, handle.ErrNotFound
 	}
 	values, err := s.options.Directory.Resolve(ctx, name)
-	if err != nil && !errors.Is(err, handle.ErrNotFound) {
+	if unregistered(err) {
+		return nil, handle.ErrNotFound
+	} else if err != nil {
 		return nil, dop.Errorf(dop.ErrCannotLocate, "cannot tell whose handle %q is: %w", name, err)
 	}
-	return values, err
+	return values, nil
+}
+
+// unregistered reports whether a resolution failed because the handle, or its whole prefix, does not exist.
+func unregistered(err error) bool {
+	return err != nil && (errors.Is(err, handle.ErrNotFound) || wire.CodeOf(err) == wire.CodeNotResponsible)
 }

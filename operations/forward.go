@@ -63,7 +63,7 @@ func (s *Service) route(ctx context.Context, task *Task) (*rights.Route, rights.
 
 // ignoreUnlocated drops the error of an ID that leads nowhere, but not that of a look-up that failed.
 func ignoreUnlocated(err error) error {
-	if coded, ok := errors.AsType[*dop.Error](err); ok && coded.Cause == nil {
+	if coded, ok := errors.AsType[*dop.Error](err); ok && coded.Cause == nil || unregistered(err) {
 		return nil
 	}
 	return err
