@@ -39,7 +39,7 @@ type Options struct {
 // Limits bounds what clients can make a server do. An address is an IPv4 address or an IPv6 /64.
 type Limits struct {
 	MaxMessage               int // bytes
-	MaxChunk                 int // bytes
+	MaxChunk                 int // bytes; at least 128 KiB
 	MaxChannels              int // open on one connection
 	MaxConnections           int
 	MaxConnectionsPerAddress int // three quarters of MaxConnections unless set
@@ -77,6 +77,7 @@ func (l Limits) withDefaults() Limits {
 
 // complete fills in the defaults, and says what is missing or unsafe.
 func (o *Options) complete() (err error) {
+	const smallestMaxChunk = 128 << 10
 	o.Limits = o.withDefaults()
 	switch {
 	case o.Handler == nil || o.Directory == nil || o.Key == nil || o.ChallengeKey == nil:
@@ -87,7 +88,9 @@ func (o *Options) complete() (err error) {
 		return errors.New("TLS is required, but it needs an RSA repository key")
 	case o.MinDHBits < defaultMinDHBits || o.MinDHBits > o.MaxDHBits:
 		return fmt.Errorf("the smallest Diffie-Hellman group must have from %d to %d bits, not %d", defaultMinDHBits, o.MaxDHBits, o.MinDHBits)
-	case min(o.MaxMessage, o.MaxChunk, o.MaxChannels, o.MaxConnections, o.MaxConnectionsPerAddress, o.MaxCalls, o.MaxCallsPerAddress, o.MaxConnectionBuffer, o.MaxTotalBuffer) < 0,
+	case o.MaxChunk < smallestMaxChunk:
+		return fmt.Errorf("the limit on a chunk must be at least %d bytes, which clients send; it is %d", smallestMaxChunk, o.MaxChunk)
+	case min(o.MaxMessage, o.MaxChannels, o.MaxConnections, o.MaxConnectionsPerAddress, o.MaxCalls, o.MaxCallsPerAddress, o.MaxConnectionBuffer, o.MaxTotalBuffer) < 0,
 		min(o.HandshakeTimeout, o.ProgressTimeout, o.IdleTimeout) < 0:
 		return errors.New("a limit of the DOP server is negative")
 	}
