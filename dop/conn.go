@@ -47,7 +47,7 @@ func (c *Conn) Start(ctx context.Context, request Request) (*Stream, error) {
 	if c.maxRequest > 0 && int64(len(line)) > c.maxRequest {
 		return nil, errMessageTooLong(int(c.maxRequest))
 	}
-	s, err := c.open()
+	s, err := c.open(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -65,7 +65,7 @@ func (c *Conn) Start(ctx context.Context, request Request) (*Stream, error) {
 	return s, nil
 }
 
-func (c *Conn) open() (*Stream, error) {
+func (c *Conn) open(ctx context.Context) (*Stream, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.retired = c.retired || c.lastChannel == math.MaxInt32
@@ -80,7 +80,7 @@ func (c *Conn) open() (*Stream, error) {
 		return nil, ErrBusy
 	}
 	c.streams++
-	return &Stream{conn: c, id: c.lastChannel, channel: channel}, nil
+	return &Stream{ctx: ctx, conn: c, id: c.lastChannel, channel: channel}, nil
 }
 
 func (c *Conn) streamEnded() {

@@ -1,6 +1,7 @@
 package dop
 
 import (
+	"context"
 	"errors"
 	"io"
 	"sync/atomic"
@@ -14,6 +15,7 @@ type Stream struct {
 	// Status is the first status line, once ReadStatus has returned it.
 	Status Message
 
+	ctx     context.Context
 	conn    *Conn
 	id      uint32
 	channel *mux.Channel
@@ -80,6 +82,10 @@ func (s *Stream) Flush() error { return channelError(s.channel.Flush()) }
 
 // CloseWrite sends what is buffered, and says that the input is complete.
 func (s *Stream) CloseWrite() error {
+	if s.ctx.Err() != nil { // what ended the context may have cut the input short too
+		s.close(context.Cause(s.ctx))
+		return context.Cause(s.ctx)
+	}
 	if err := s.channel.CloseWrite(); !errors.Is(err, mux.ErrPeerStopped) {
 		return channelError(err)
 	}
