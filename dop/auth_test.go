@@ -161,6 +161,22 @@ func TestRemovedKeyStopsWorking(t *testing.T) {
 	}
 }
 
+func TestLongPollNoticesRemovedKey(t *testing.T) {
+	server := doptest.Start(t, dop.Options{}, func(ctx context.Context, call *dop.Call) error {
+		err := call.Pending()
+		for ; err == nil; time.Sleep(10 * time.Millisecond) {
+			err = call.Recheck(ctx)
+		}
+		return err
+	})
+	stream, err := begin(t.Context(), server.Dial(t, dop.Dialer{Auth: doptest.Auth(alice)}), "poll")
+	check(t, err)
+	defer stream.Close()
+	server.Directory.Set(alice)
+	_, err = stream.ReadStatus()
+	refused(t, err, dop.ErrDenied, "matches no key")
+}
+
 func TestFailedProofsAreSlowedDown(t *testing.T) {
 	server := doptest.Start(t, dop.Options{}, serve)
 	server.Directory.Set(bob, secretValue("correct horse"))

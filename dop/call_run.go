@@ -3,7 +3,6 @@ package dop
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"io"
 	"runtime/debug"
 
@@ -34,7 +33,8 @@ func (c *Call) run() {
 func (c *Call) perform() (err error) {
 	defer func() {
 		if p := recover(); p != nil {
-			err = fmt.Errorf("panic: %v\n%s", p, debug.Stack())
+			c.conn.server.options.Logger.Error().Interface("panic", p).Bytes("stack", debug.Stack()).Str("operation", c.Operation).Msg("a DOP operation panicked")
+			err = ErrInternal
 		}
 	}()
 	limit := c.conn.maxMessage

@@ -18,7 +18,8 @@ import (
 var ErrCorrupt = errors.New("the element did not arrive intact")
 
 // Put stores an element, in place of any of that name. If data fails or ctx
-// ends, the upload is abandoned and the element stays as it was.
+// ends, the upload is abandoned and the element stays as it was. CNRI's server
+// is the exception: it writes in place, and keeps the part that reached it.
 func (c *Client) Put(ctx context.Context, id, element string, data io.Reader) error {
 	_, err := c.upload(ctx, dop.Request{Object: id, Operation: dop.OpPutElement, Params: dop.NewPairs("elementid", element)}, data)
 	return err

@@ -76,6 +76,17 @@ func TestFailOver(t *testing.T) {
 	equal(t, read(c.Get(t.Context(), "a/b", "e")), "last")
 }
 
+func TestFailBack(t *testing.T) {
+	options := dop.Options{Directory: doptest.NewDirectory()}
+	dead, mirror := doptest.Start(t, options, named("dead")), doptest.Start(t, options, named("mirror"))
+	c := connect(t, client.Options{}, dead, mirror)
+	client.SetFailurePenalty(c, 50*time.Millisecond)
+	dead.Kill()
+	equal(t, read(c.Get(t.Context(), "a/b", "e")), "mirror")
+	mirror.Directory.Publish(doptest.Repository, doptest.Start(t, options, named("first")).Info, mirror.Info)
+	doptest.Eventually(t, "the first server is used", func() bool { return read(c.Get(t.Context(), "a/b", "e")) == "first" })
+}
+
 func TestOnlyReadsAreRepeated(t *testing.T) {
 	for operation, repeated := range map[string]bool{dop.OpGetElement: true, dop.OpPutElement: false, "unknown/operation": false} {
 		options := dop.Options{Directory: doptest.NewDirectory()}

@@ -14,25 +14,23 @@ import (
 	"github.com/dorepo/dorepo/handle"
 )
 
-const (
-	maxRepositories = 256
-	// How long a server that failed stays last in line, and how often a
-	// client that had to fail over looks whether an earlier one is back.
-	failurePenalty = 10 * time.Second
-)
+const maxRepositories = 256
 
 // pools keeps the connections of one identity, by repository.
 type pools struct {
 	options  Options
 	lifetime context.Context
 	close    context.CancelFunc
+	// How long a server that failed stays last in line, and how often a client
+	// that had to fail over looks whether the first one is back.
+	penalty time.Duration
 
 	mu           sync.Mutex
 	repositories *simplelru.LRU[string, *pool]
 }
 
 func newPools(options Options) *pools {
-	p := &pools{options: options}
+	p := &pools{options: options, penalty: 10 * time.Second}
 	p.lifetime, p.close = context.WithCancel(context.Background())
 	// It fails only for a size below 1.
 	p.repositories, _ = simplelru.NewLRU(maxRepositories, func(_ string, evicted *pool) { evicted.replace(nil) })
@@ -105,7 +103,7 @@ func (p *pool) startOnOpen(ctx context.Context, request dop.Request) (*dop.Strea
 	defer p.mu.Unlock()
 	for _, conn := range p.connections {
 		if stream, err := conn.Start(ctx, request); !errors.Is(err, dop.ErrBusy) {
-			if conn.fallback && time.Since(p.probed) > failurePenalty {
+			if conn.fallback && time.Since(p.probed) > p.penalty {
 				p.probed = time.Now()
 				go p.failBack()
 			}
@@ -188,7 +186,7 @@ func (p *pool) inOrder(servers []dop.ServerInfo) []dop.ServerInfo {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for address, when := range p.failed {
-		if time.Since(when) > failurePenalty {
+		if time.Since(when) > p.penalty {
 			delete(p.failed, address)
 		}
 	}
