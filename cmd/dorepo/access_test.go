@@ -130,13 +130,13 @@ func TestForwardingBetweenServers(t *testing.T) {
 
 	alice, bob := addRemoteUser(t, near, "alice"), addRemoteUser(t, near, "bob", "--secret")
 	rules := "accept:* */alice " + far.info.RepositoryID() + "\naccept:* */bob * proxy_id=caller\n"
-	near.run("put", writeFile(t, "internal.forwarding", []byte(rules)), "--into", near.info.RepositoryID())
+	near.run("put", writeFile(t, "internal.forwarding", []byte(rules)), "--to", near.info.RepositoryID())
 	for seenAs, user := range map[string]remoteUser{near.info.RepositoryID(): alice, testPrefix + "/bob": bob} {
 		far.run("rights", "grant", seenAs, "deposit")
 		user.flags = append(user.flags, "--repository", near.info.RepositoryID())
 		_, id, _ := strings.Cut(user.run("invoke", far.info.RepositoryID(), "1037/1"), "objectid=")
 		content := noise(2 << 20)
-		user.run("put", writeFile(t, "data.bin", content), "--into", id)
+		user.run("put", writeFile(t, "data.bin", content), "--to", id)
 		if got := user.try("get", id).succeeds(t); got != string(content) {
 			t.Errorf("%d other bytes came back", len(got))
 		}

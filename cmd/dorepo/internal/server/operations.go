@@ -25,7 +25,7 @@ func (s *Server) startOperations(context.Context) error {
 	}
 	options := operations.Options{
 		ID: s.roster.Repository, Admins: []string{s.roster.Admin.Handle},
-		Key: s.keys.repository, MaxForwards: set.MaxForwards,
+		Directory: s.resolver, Key: s.keys.repository, MaxForwards: set.MaxForwards,
 		TempDir:     s.folder.Path(datadir.TempFolder),
 		MaxZipBytes: set.MaxZipBytes, MaxZipEntries: set.MaxZipEntries, MaxZipExpansion: set.MaxZipExpansion, ZipGraceBytes: set.ZipGraceBytes,
 		MaxWait: set.MaxWait, Audit: set.Audit, MaxAuditBytes: set.MaxAuditBytes,
