@@ -1,8 +1,24 @@
 package settings
 
-import "github.com/spf13/pflag"
+import (
+	"time"
 
-// Search holds the settings of its part of the server.
-type Search struct{}
+	"github.com/spf13/pflag"
 
-func (s *Search) bind(*pflag.FlagSet) {}
+	"github.com/dorepo/dorepo/repo/search"
+)
+
+// Search holds the limits of searching and indexing.
+type Search struct {
+	Timeout     time.Duration
+	MaxEntries  int
+	MaxSearches int
+	MaxLag      time.Duration
+}
+
+func (s *Search) bind(flags *pflag.FlagSet) {
+	flags.DurationVar(&s.Timeout, "search-timeout", search.DefaultTimeout, "how long a search may take, and how long it may wait for the index")
+	flags.IntVar(&s.MaxEntries, "max-search-entries", search.DefaultMaxEntries, "most objects and elements that one search may examine")
+	flags.IntVar(&s.MaxSearches, "max-searches", search.DefaultMaxSearches, "most searches at a time; others wait")
+	flags.DurationVar(&s.MaxLag, "max-search-lag", search.DefaultMaxLag, "how far the search index may fall behind to make way for heavy depositing")
+}

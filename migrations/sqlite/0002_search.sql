@@ -1,0 +1,2 @@
+-- +goose Up
+-- Nothing: on SQLite the search index is a file of its own, which storage/index makes.

@@ -1,0 +1,229 @@
+package search
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/dorepo/dorepo/repo"
+)
+
+// few is how many entries it is cheap to examine. A test with more candidates
+// than that is tried directly on the objects in question, if those are few.
+const few = 500
+
+// set holds the Nums of objects, rising.
+type set []int64
+
+func newSet(nums []int64) set {
+	slices.Sort(nums)
+	return slices.Compact(nums)
+}
+
+func (s set) has(num int64) bool {
+	_, found := slices.BinarySearch(s, num)
+	return found
+}
+
+// evaluation is one search in progress.
+type evaluation struct {
+	ctx    context.Context
+	engine *Engine
+	sight  *sight
+	root   *node
+
+	examined     int
+	estimates    map[*node]int
+	alternatives []set // what each of the root's optional clauses matched
+}
+
+// page returns a page of the matches, in order, and the number of all.
+func (e *evaluation) page(order []sortField, offset, limit int) (page []int64, total int, err error) {
+	if e.root == nil {
+		return nil, 0, nil
+	}
+	if err := e.engine.searches.Acquire(e.ctx, 1); err != nil {
+		return nil, 0, err
+	}
+	defer e.engine.searches.Release(1)
+	e.estimates = map[*node]int{}
+	matches, err := e.match(e.root, nil)
+	if total = len(matches); err != nil || offset >= total {
+		return nil, total, err
+	}
+	end := total
+	if limit > 0 && limit < total-offset {
+		end = offset + limit
+	}
+	if len(order) == 0 {
+		return rank(matches, e.alternatives)[offset:end], total, nil
+	}
+	page, err = e.sort(matches, order, end)
+	return page[min(offset, len(page)):], total, err
+}
+
+// match returns the objects that match n, among within unless that is nil.
+func (e *evaluation) match(n *node, within set) (matches set, err error) {
+	if n.test != nil {
+		return e.matchTest(n, within)
+	}
+	must, err := e.cheapestFirst(n.must)
+	if err != nil {
+		return nil, err
+	}
+	if within == nil && len(must)+len(n.should) == 0 {
+		must = []*node{{test: everything{}}}
+	}
+	for _, part := range must {
+		if within, err = e.match(part, within); len(within) == 0 {
+			return nil, err
+		}
+	}
+	if len(n.should) > 0 && (len(must) == 0 || n == e.root) {
+		either, err := e.matchAny(n, within)
+		if err != nil {
+			return nil, err
+		} else if len(must) == 0 {
+			within = either
+		}
+	}
+	for _, part := range n.mustNot {
+		if len(within) == 0 {
+			break
+		}
+		excluded, err := e.match(part, within)
+		if err != nil {
+			return nil, err
+		}
+		if len(excluded) > 0 {
+			within = slices.DeleteFunc(slices.Clone(within), excluded.has)
+		}
+	}
+	return within, nil
+}
+
+func (e *evaluation) matchAny(n *node, within set) (set, error) {
+	var either []int64
+	for _, part := range n.should {
+		matches, err := e.match(part, within)
+		if err == nil && part.test == nil {
+			// A group can match much while it examines nothing.
+			err = e.spend(len(matches))
+		}
+		if err != nil {
+			return nil, err
+		}
+		if either = append(either, matches...); n == e.root {
+			e.alternatives = append(e.alternatives, matches)
+		}
+	}
+	return newSet(either), nil
+}
+
+// cheapestFirst starts with a part that has few candidates, if there is one.
+func (e *evaluation) cheapestFirst(parts []*node) ([]*node, error) {
+	for i := 0; i < len(parts) && len(parts) > 1; i++ {
+		if candidates, err := e.estimate(parts[i]); err != nil || candidates < few {
+			return slices.Concat(parts[i:], parts[:i]), err
+		}
+	}
+	return parts, nil
+}
+
+// estimate counts the candidates of n, but only until they are no longer few.
+func (e *evaluation) estimate(n *node) (candidates int, err error) {
+	if known, ok := e.estimates[n]; ok {
+		return known, nil
+	}
+	add := func(more int, failure error) bool {
+		candidates, err = candidates+more, failure
+		return err == nil && candidates < few
+	}
+	switch {
+	case n.test != nil:
+		for _, lookup := range n.test.lookups() {
+			if !add(e.engine.index.Count(e.ctx, lookup, few)) {
+				break
+			}
+		}
+	case len(n.must) > 0:
+		var must []*node
+		if must, err = e.cheapestFirst(n.must); err == nil {
+			add(e.estimate(must[0]))
+		}
+	case len(n.should) > 0:
+		for _, part := range n.should {
+			if !add(e.estimate(part)) {
+				break
+			}
+		}
+	default:
+		candidates = few
+	}
+	e.estimates[n] = candidates
+	return candidates, err
+}
+
+func (e *evaluation) matchTest(n *node, within set) (set, error) {
+	var matches []int64
+	name := n.test.fieldName()
+	visit := func(entry *Entry) error {
+		if err := e.spend(1); err != nil || within != nil && !within.has(entry.Object) {
+			return err
+		}
+		if last := len(matches) - 1; last >= 0 && matches[last] == entry.Object {
+			return nil
+		}
+		return e.eachVisible(entry, name, func(f field) bool {
+			passes := n.test.passes(f)
+			if passes {
+				matches = append(matches, entry.Object)
+			}
+			return !passes
+		})
+	}
+	if within != nil && len(within) < few {
+		// Objects' own entries are as few as the objects; their elements may be very many.
+		direct := !ofElements(name)
+		if !direct {
+			candidates, err := e.estimate(n)
+			if err != nil {
+				return nil, err
+			}
+			direct = candidates >= few
+		}
+		if direct {
+			err := e.engine.index.Read(e.ctx, within, ofElements(name), visit)
+			return newSet(matches), err
+		}
+	}
+	for _, lookup := range append(n.test.lookups(), Lookup{Terms: []string{hugeTerm}}) {
+		if err := e.engine.index.Find(e.ctx, lookup, visit); err != nil {
+			return nil, err
+		}
+	}
+	return newSet(matches), nil
+}
+
+// eachVisible calls use, until it returns false, for the entry's fields of that
+// name which the caller may see. The others count as absent.
+func (e *evaluation) eachVisible(entry *Entry, name string, use func(field) bool) error {
+	view, err := e.sight.of(e.ctx, entry)
+	if view == nil || entry.Element != "" && !view.seesElement(entry.Element) {
+		return err
+	}
+	for f := range decodeFields(entry.Fields, name) {
+		if (view.seesAttributes || entry.Element != "" || f.name == fieldID) && !use(f) {
+			break
+		}
+	}
+	return nil
+}
+
+func (e *evaluation) spend(entries int) error {
+	if e.examined += entries; e.examined > e.engine.options.MaxEntries {
+		return fmt.Errorf("%w: the search would examine more than the limit of %d objects and elements; narrow the query",
+			repo.ErrInvalid, e.engine.options.MaxEntries)
+	}
+	return e.ctx.Err()
+}
