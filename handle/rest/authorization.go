@@ -4,6 +4,7 @@ import (
 	"crypto"
 	"encoding/base64"
 	"fmt"
+	"net/http"
 	"net/url"
 	"regexp"
 	"strconv"
@@ -21,6 +22,14 @@ var (
 	parameter = regexp.MustCompile(`^[\s,]*([\w-]+)\s*=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s",]*))\s*(?:,[\s,]*|$)`)
 	escaped   = regexp.MustCompile(`\\(.)`)
 )
+
+// authorizationOf returns nil if r has no Authorization header, or a Basic one.
+func authorizationOf(r *http.Request) (authorization, error) {
+	if _, _, isBasic := r.BasicAuth(); isBasic {
+		return nil, nil
+	}
+	return parseAuthorization(r.Header.Get("Authorization"))
+}
 
 // parseAuthorization reads an Authorization header of the Handle scheme. No header gives nil.
 func parseAuthorization(header string) (authorization, error) {

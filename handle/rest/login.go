@@ -6,7 +6,6 @@ import (
 	"crypto/rand"
 	"crypto/x509"
 	"encoding/asn1"
-	"encoding/base64"
 	"errors"
 	"fmt"
 	"maps"
@@ -72,40 +71,43 @@ func NewLogin(opts LoginOptions) *Login {
 // a browser sends unasked (Basic, a certificate) counts for nothing when another
 // site caused the request. Answer an error with Challenge.
 func (l *Login) Authenticate(r *http.Request) (handle.Ref, error) {
-	header := r.Header.Get("Authorization")
 	if r.TLS == nil {
-		if header != "" {
+		if r.Header.Get("Authorization") != "" {
 			return handle.Ref{}, ErrPlainHTTP
 		}
 		return handle.Ref{}, nil
 	}
-	if user, secret, isBasic := r.BasicAuth(); isBasic {
-		// Another site needs a preflight for these two, and that never allows remembered logins.
-		if fromOtherSite(r) && r.Method != http.MethodPut && r.Method != http.MethodDelete {
-			return handle.Ref{}, nil
-		}
-		return l.basic(r, user, secret)
-	}
-	params, err := parseAuthorization(header)
+	params, err := authorizationOf(r)
 	if err != nil {
 		return handle.Ref{}, err
 	}
-	return l.authenticate(r, params)
+	proof, err := l.identify(r, params)
+	if proof == nil {
+		return handle.Ref{}, err
+	}
+	return proof.who, nil
 }
 
-func (l *Login) authenticate(r *http.Request, params authorization) (handle.Ref, error) {
+// identify returns nil for a stranger.
+func (l *Login) identify(r *http.Request, params authorization) (*Proof, error) {
+	if user, secret, isBasic := r.BasicAuth(); isBasic {
+		// Another site needs a preflight for these two, and that never allows remembered logins.
+		if !fromOtherSite(r) || r.Method == http.MethodPut || r.Method == http.MethodDelete {
+			return l.basic(r, user, secret)
+		}
+	}
 	if params["sessionid"] != "" || params.hasProof() {
-		if who, err := l.inSession(r, params); err != nil || who.Handle != "" {
-			return who, err
+		if proof, err := l.inSession(r, params); proof != nil || err != nil {
+			return proof, err
 		}
 	}
 	if len(r.TLS.PeerCertificates) == 0 || params["clientcert"] == "false" || fromOtherSite(r) {
-		return handle.Ref{}, nil
+		return nil, nil
 	}
 	return l.certificate(r, r.TLS.PeerCertificates[0])
 }
 
-func (l *Login) basic(r *http.Request, user, secret string) (handle.Ref, error) {
+func (l *Login) basic(r *http.Request, user, secret string) (*Proof, error) {
 	// "curl -u 300:P/name:secret" leaves the identity's own colon unescaped.
 	if _, err := strconv.ParseUint(user, 10, 32); err == nil {
 		if name, rest, found := strings.Cut(secret, ":"); found {
@@ -114,38 +116,33 @@ func (l *Login) basic(r *http.Request, user, secret string) (handle.Ref, error) 
 	}
 	id, err := parseIdentity(user)
 	if err != nil {
-		return handle.Ref{}, err
+		return nil, err
 	}
-	if _, err := l.CheckSecret(r, id, []byte(secret)); err != nil {
-		return handle.Ref{}, err
-	}
-	return id, nil
+	return l.CheckSecret(r, id, []byte(secret))
 }
 
-// inSession takes a proof if there is one, and returns whom the session has proved.
-func (l *Login) inSession(r *http.Request, params authorization) (handle.Ref, error) {
+var errNoSession = fmt.Errorf("%w: the session is unknown or has ended", ErrLogin)
+
+// inSession takes a proof if one is offered, and returns the session's, if it has any.
+func (l *Login) inSession(r *http.Request, params authorization) (proof *Proof, err error) {
 	id := params["sessionid"]
 	proof, live := l.sessions.get(id)
-	if !live {
-		return handle.Ref{}, fmt.Errorf("%w: the session is unknown or has ended", ErrLogin)
-	}
-	var err error
 	switch {
+	case !live:
+		err = errNoSession
 	case params.hasProof():
 		if proof, err = l.checkAnswer(r, l.sessions.nonce(id), params); err == nil {
 			l.sessions.put(id, proof)
 		}
-	case proof == nil:
-		return handle.Ref{}, nil
-	default:
+	case proof != nil:
 		if err = proof.Check(r.Context()); errors.Is(err, ErrLogin) {
 			l.sessions.end(id)
 		}
 	}
 	if err != nil {
-		return handle.Ref{}, err
+		return nil, err
 	}
-	return proof.who, nil
+	return proof, nil
 }
 
 func (l *Login) checkAnswer(r *http.Request, nonce []byte, params authorization) (*Proof, error) {
@@ -182,7 +179,7 @@ var oidUID = asn1.ObjectIdentifier{0, 9, 2342, 19200300, 100, 1, 1}
 
 // certificate goes by the key alone, which TLS has proved: the handle vouches for
 // it, not an issuer. A certificate that names no handle was meant for someone else.
-func (l *Login) certificate(r *http.Request, certificate *x509.Certificate) (handle.Ref, error) {
+func (l *Login) certificate(r *http.Request, certificate *x509.Certificate) (*Proof, error) {
 	subject := certificate.Subject.CommonName
 	for _, name := range certificate.Subject.Names {
 		if uid, isText := name.Value.(string); isText && name.Type.Equal(oidUID) {
@@ -191,17 +188,13 @@ func (l *Login) certificate(r *http.Request, certificate *x509.Certificate) (han
 	}
 	id, err := handle.ParseRef(subject)
 	if err != nil {
-		return handle.Ref{}, nil
+		return nil, nil
 	}
 	key, err := handle.NewPublicKey(certificate.PublicKey)
 	if err != nil {
-		return handle.Ref{}, fmt.Errorf("%w: the client certificate's key is not RSA", ErrLogin)
+		return nil, fmt.Errorf("%w: the client certificate's key is not RSA", ErrLogin)
 	}
-	proof, err := l.attempt(r, id, func(ctx context.Context) (handle.Ref, error) { return l.findKey(ctx, id, key.Equal) })
-	if err != nil {
-		return handle.Ref{}, err
-	}
-	return proof.who, nil
+	return l.attempt(r, id, func(ctx context.Context) (handle.Ref, error) { return l.findKey(ctx, id, key.Equal) })
 }
 
 // findKey returns the identity of id's key that fits. Index 0 stands for any.
@@ -289,12 +282,8 @@ func (l *Login) Challenge(w http.ResponseWriter, r *http.Request, cause error) (
 		l.log.Warn().Err(cause).Msg("an HTTP login could not be checked")
 		return http.StatusServiceUnavailable
 	}
-	params, _ := parseAuthorization(r.Header.Get("Authorization"))
-	id := params["sessionid"]
-	if _, live := l.sessions.get(id); !live {
-		id = l.sessions.open()
-	}
-	challenge := fmt.Sprintf(`Handle sessionId="%s", nonce="%s"`, id, base64.StdEncoding.EncodeToString(l.sessions.nonce(id)))
+	params, _ := authorizationOf(r)
+	challenge := l.sessions.challenge(l.sessions.resume(params["sessionid"]))
 	if cause != nil {
 		challenge += ", error=" + quote(cause.Error())
 	}

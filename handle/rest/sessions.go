@@ -4,6 +4,7 @@ import (
 	"crypto/hmac"
 	"crypto/rand"
 	"crypto/sha256"
+	"encoding/base64"
 	"encoding/binary"
 	"encoding/hex"
 	"sync"
@@ -58,6 +59,19 @@ func (s *sessions) open() (id string) {
 }
 
 func (s *sessions) nonce(id string) []byte { return s.mac("nonce", id) }
+
+// resume returns id if that session is live, and otherwise opens another.
+func (s *sessions) resume(id string) string {
+	if _, live := s.get(id); live {
+		return id
+	}
+	return s.open()
+}
+
+// challenge is the WWW-Authenticate header that offers a session.
+func (s *sessions) challenge(id string) string {
+	return `Handle sessionId="` + id + `", nonce="` + base64.StdEncoding.EncodeToString(s.nonce(id)) + `"`
+}
 
 // get reports whether a session is live, and its proof if it has one.
 func (s *sessions) get(id string) (proof *Proof, live bool) {
