@@ -8,7 +8,8 @@ import (
 // Handler performs operations.
 type Handler interface {
 	// ServeDOP performs one operation, for a caller whose identity is proven.
-	// It must not use call after it returns.
+	// It must not use call after it returns, but may leave a goroutine in Read
+	// or WriteTo, which then fails.
 	//
 	// A nil return sends the success line, unless that or any output was sent.
 	// An [Error] is sent with its code; any other error, or a panic, is logged
