@@ -42,6 +42,8 @@ type Options struct {
 	// Referral, if not empty, is the service handle to which clients are referred
 	// for other prefixes; 0.NA/0.NA means the root.
 	Referral string
+	// Replication is how mirrors copy Store.
+	Replication Replication
 
 	Limits Limits
 	Log    zerolog.Logger
