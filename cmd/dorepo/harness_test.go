@@ -3,7 +3,9 @@ package main
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"context"
+	"flag"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -29,6 +31,8 @@ const (
 	patience = 2 * time.Minute
 )
 
+var builtProgram = flag.String("program", "", "test this dorepo binary instead; a test binary takes more memory")
+
 func TestMain(m *testing.M) {
 	if os.Getenv(asProgram) != "" {
 		main()
@@ -39,7 +43,7 @@ func TestMain(m *testing.M) {
 
 // program returns a command that runs dorepo, and is killed when ctx ends.
 func program(ctx context.Context, args ...string) *exec.Cmd {
-	cmd := exec.CommandContext(ctx, os.Args[0], args...)
+	cmd := exec.CommandContext(ctx, cmp.Or(*builtProgram, os.Args[0]), args...)
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(variable string) bool { return strings.HasPrefix(variable, "DOREPO_") })
 	cmd.Env = append(cmd.Env, asProgram+"=1", "GORACE=halt_on_error=1 atexit_sleep_ms=0")
 	return cmd
@@ -208,6 +212,15 @@ func (s *testServer) try(args ...string) outcome {
 func (s *testServer) run(args ...string) string {
 	s.t.Helper()
 	return strings.TrimSuffix(s.try(args...).succeeds(s.t), "\n")
+}
+
+// connect returns what the commands call this server with, as its administrator.
+func (s *testServer) connect() *connection {
+	s.t.Helper()
+	c, err := (&connectionFlags{data: s.data, encryption: "tls"}).connect()
+	must(s.t, err)
+	s.t.Cleanup(func() { c.client.Close() })
+	return c
 }
 
 // onBothSetups runs a test on SQLite and a folder, then on Postgres and S3.
