@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"syscall"
 )
 
 // The classes of error, to be told apart with errors.Is.
@@ -22,6 +23,8 @@ var (
 	// was deposited. Reads report them together with ErrStorage.
 	ErrMissing = errors.New("the stored bytes are missing")
 	ErrAltered = errors.New("the stored bytes do not match their SHA-256")
+	// ErrFull is a lack of space. Writes report it together with ErrStorage.
+	ErrFull = errors.New("the disk is full")
 	// ErrWrongStore is a database or blob store of some other repository.
 	ErrWrongStore = errors.New("not the storage of this repository")
 )
@@ -30,6 +33,9 @@ var (
 func storageError(err error) error {
 	if err == nil || errors.Is(err, ErrStorage) || errors.Is(err, context.Canceled) {
 		return err
+	}
+	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
+		err = fmt.Errorf("%w: %w", ErrFull, err)
 	}
 	return fmt.Errorf("%w: %w", ErrStorage, err)
 }

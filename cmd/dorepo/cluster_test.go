@@ -76,11 +76,11 @@ func TestTwoServersActAsOne(t *testing.T) {
 	ctx := t.Context()
 	viaFirst, viaSecond := first.connect(), second.connect()
 	listed := func(c *connection) (servers, sites int) {
-		values, err := c.resolver.Lookup(ctx, resolver.Request{Name: first.info.RepositoryID(), Types: []string{handle.TypeObjectServerInfo}, Authoritative: true})
+		_, values, err := c.resolver.Lookup(ctx, resolver.Request{Name: first.info.RepositoryID(), Types: []string{handle.TypeObjectServerInfo}, Authoritative: true})
 		must(t, err)
 		info, err := dop.ParseServerInfo(values[0].Data)
 		must(t, err)
-		values, err = c.resolver.Lookup(ctx, resolver.Request{Name: "0.NA/" + testPrefix, Types: []string{handle.TypeSite}, Authoritative: true})
+		_, values, err = c.resolver.Lookup(ctx, resolver.Request{Name: "0.NA/" + testPrefix, Types: []string{handle.TypeSite}, Authoritative: true})
 		must(t, err)
 		return len(info), len(values)
 	}

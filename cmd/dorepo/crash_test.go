@@ -94,7 +94,7 @@ func checkWholeRepository(t *testing.T, s *testServer, settled map[string]conten
 			t.Fatalf("%s is\n%v\nbut the log makes it\n%v", id, got, logged[id])
 		}
 		delete(logged, id)
-		_, err := c.resolver.Lookup(t.Context(), resolver.Request{Name: id, Types: []string{handle.TypeObjectServer}})
+		_, _, err := c.resolver.Lookup(t.Context(), resolver.Request{Name: id, Types: []string{handle.TypeObjectServer}})
 		must(t, err)
 	}
 	if len(logged) > 0 {

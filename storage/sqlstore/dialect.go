@@ -3,6 +3,7 @@ package sqlstore
 import (
 	"context"
 	"database/sql"
+	"errors"
 	"fmt"
 	"net/url"
 	"path/filepath"
@@ -11,9 +12,11 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/stdlib"
 	"github.com/pressly/goose/v3"
-	_ "modernc.org/sqlite" // registers the driver
+	"modernc.org/sqlite"
+	sqlite3 "modernc.org/sqlite/lib"
 )
 
 // dialect is all that differs between Postgres and SQLite, besides the migrations.
@@ -96,6 +99,14 @@ func requireUTF8(_ context.Context, conn *pgx.Conn) error {
 		return fmt.Errorf("the database's encoding is %s; create it with ENCODING 'UTF8'", encoding)
 	}
 	return nil
+}
+
+func isDiskFull(err error) bool {
+	if failure, ok := errors.AsType[*sqlite.Error](err); ok {
+		return failure.Code() == sqlite3.SQLITE_FULL
+	}
+	failure, ok := errors.AsType[*pgconn.PgError](err)
+	return ok && failure.Code == "53100"
 }
 
 // placeholders rewrites a query that is written with ? for the dialect.

@@ -77,6 +77,14 @@ func (s *Store) Shared() bool { return s.dialect.shared }
 func (s *Store) Write(ctx context.Context, build func(repo.Reader, repo.Head) (*repo.Batch, error)) error {
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
+	err := s.write(ctx, build)
+	if isDiskFull(err) {
+		return fmt.Errorf("%w: %w", repo.ErrFull, err)
+	}
+	return err
+}
+
+func (s *Store) write(ctx context.Context, build func(repo.Reader, repo.Head) (*repo.Batch, error)) error {
 	writer, err := s.beginWrite(ctx)
 	if err != nil {
 		return err
