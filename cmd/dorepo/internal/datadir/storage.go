@@ -134,6 +134,13 @@ func (s *Storage) Naming(ctx context.Context) (*Naming, error) {
 // options if it is new, and brings Info up to date. It refuses storage that is
 // not what the folder has used, and a Prefix or Case that is not the repository's.
 func (s *Storage) Repository(ctx context.Context, options repo.Options) (*repo.Repository, error) {
+	if err := s.checkWhole(ctx); err != nil {
+		return nil, err
+	}
+	return s.repository(ctx, options)
+}
+
+func (s *Storage) repository(ctx context.Context, options repo.Options) (*repo.Repository, error) {
 	options.Instance = s.Info.Instance
 	if _, inFolder := s.Blobs.(*files.Store); inFolder && !s.Store.Shared() {
 		options.InlineBytes = inlineBytes
