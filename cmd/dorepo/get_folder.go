@@ -51,7 +51,8 @@ func (g *getCommand) toFolder(ctx context.Context, elements []elementView, fileN
 				return context.Cause(broken)
 			}
 			files[i], err = g.intoFolder(ctx, root, fileName(element.Name), element, bar)
-			if err == nil || ctx.Err() != nil || errors.Is(err, dop.ErrNetwork) || len(elements) == 1 {
+			failure, _ := errors.AsType[*dop.Error](err)
+			if serverGone := failure != nil && failure.Unstarted; err == nil || ctx.Err() != nil || serverGone || len(elements) == 1 {
 				return err
 			}
 			failures[i] = fmt.Sprintf("%s: %v", element.Name, err)
@@ -95,6 +96,8 @@ func (g *getCommand) intoFolder(ctx context.Context, root *os.Root, name string,
 		if same {
 			bar.bytes.Add(element.Size)
 			return &writtenFile{element.Name, filepath.Join(root.Name(), name), element.Size, element.SHA256, true}, nil
+		} else if !g.replace && element.SHA256 == "" {
+			return nil, errors.New("a file is in its place, and the server gives no checksum to compare; give --replace to replace it")
 		} else if !g.replace {
 			return nil, errFileExists
 		}

@@ -88,7 +88,9 @@ func (p *putCommand) run(cmd *cobra.Command, c *connection, args []string) error
 		err = p.send(ctx, c.client, id, sources)
 	}
 	if err == nil && p.public {
-		err = makePublic(ctx, c.client, id)
+		if err = makePublic(ctx, c.client, id); errors.Is(err, dop.ErrNoSuchOperation) {
+			return fmt.Errorf("%s is complete, but this server does not offer --public: store rules as its element internal.rights", id)
+		}
 	}
 	if err != nil {
 		return fmt.Errorf("%w\n%s", err, p.unfinished(cmd, id, args, sources))
@@ -208,6 +210,9 @@ func (p *putCommand) unfinished(cmd *cobra.Command, id string, args []string, so
 		text += " Not stored:" + bulleted(missing)
 	}
 	again := []string{"dorepo put --to", shellWord(id)}
+	if p.to == "" && !p.replace {
+		again = append(again, "--replace") // for servers that give no checksum; the elements are all this deposit's
+	}
 	cmd.Flags().Visit(func(flag *pflag.Flag) {
 		words := flagWords(flag)
 		if flag.Name != "id" && flag.Name != "to" {
