@@ -21,6 +21,7 @@ import (
 	"github.com/dorepo/dorepo/dop/client"
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/repo"
+	"github.com/dorepo/dorepo/repo/search"
 )
 
 // Defaults of the Options.
@@ -97,7 +98,8 @@ type Service struct {
 	rules     ruleCaches
 	readOnly  atomic.Pointer[string]
 	unpacking *semaphore.Weighted
-	peers     *peers // nil if it cannot forward
+	peers     *peers         // nil if it cannot forward
+	engine    *search.Engine // nil until EnableSearch
 }
 
 // ErrReadOnly is the cause of a write's refusal by a read-only Service.

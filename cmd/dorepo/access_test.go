@@ -130,7 +130,7 @@ func TestForwardingBetweenServers(t *testing.T) {
 
 	alice, bob := addRemoteUser(t, near, "alice"), addRemoteUser(t, near, "bob", "--secret")
 	rules := "accept:* */alice " + far.info.RepositoryID() + "\naccept:* */bob * proxy_id=caller\n"
-	near.run("put", writeFile(t, "internal.forwarding", []byte(rules)), "--to", near.info.RepositoryID())
+	near.run("put", writeFile(t, "rules", []byte(rules)), "--name", "internal.forwarding", "--to", near.info.RepositoryID())
 	for seenAs, user := range map[string]remoteUser{near.info.RepositoryID(): alice, testPrefix + "/bob": bob} {
 		far.run("rights", "grant", seenAs, "deposit")
 		user.flags = append(user.flags, "--repository", near.info.RepositoryID())

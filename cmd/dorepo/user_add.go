@@ -120,7 +120,7 @@ func (u *newUser) add(ctx context.Context, c *connection, name string) (err erro
 	if err := u.writeFolder(c); err != nil {
 		return errors.Join(err, os.RemoveAll(u.out))
 	}
-	if err := u.publish(ctx, c, admin); errors.Is(err, errNameTaken) || wire.CodeOf(err) != 0 {
+	if err := u.publish(ctx, c, admin); errors.Is(err, errNameTaken) || errors.As(err, new(*wire.Error)) {
 		return errors.Join(err, os.RemoveAll(u.out))
 	} else if err != nil {
 		return fmt.Errorf("%w\nThe key in %s may or may not have been published", err, u.out)
