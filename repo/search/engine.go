@@ -98,6 +98,15 @@ func (e *Engine) Search(ctx context.Context, request Request, viewer *Viewer) (*
 	if request.Offset < 0 || request.Limit < 0 {
 		return nil, fmt.Errorf("%w: a page's size and offset cannot be negative", repo.ErrInvalid)
 	}
+	results, err := e.search(ctx, root, order, request, viewer)
+	if errors.Is(err, ErrDamaged) {
+		e.progress.distrust()
+		return e.search(ctx, root, order, request, viewer)
+	}
+	return results, err
+}
+
+func (e *Engine) search(ctx context.Context, root *node, order []sortField, request Request, viewer *Viewer) (*Results, error) {
 	position, behind, err := e.catchUp(ctx, request.UpToDate)
 	if err != nil {
 		return nil, err
@@ -107,14 +116,8 @@ func (e *Engine) Search(ctx context.Context, request Request, viewer *Viewer) (*
 	defer cancel()
 	run := &evaluation{ctx: limited, engine: e, sight: newSight(e, viewer, position), root: root}
 	page, total, err := run.page(order, request.Offset, request.Limit)
-	switch {
-	case err != nil && limited.Err() != nil:
-		return nil, context.Cause(limited)
-	case errors.Is(err, ErrDamaged):
-		e.progress.distrust()
-		return nil, fmt.Errorf("%w: the index is being rebuilt", ErrUnavailable)
-	case err != nil:
-		return nil, err
+	if err != nil {
+		return nil, cmp.Or(context.Cause(limited), err)
 	}
 	return &Results{Total: total, More: total-len(page) > request.Offset, Behind: behind, Objects: e.objects(ctx, slices.Clone(page))}, nil
 }

@@ -82,6 +82,9 @@ func (p *progress) pause(ctx context.Context, duration time.Duration) {
 func (p *progress) reach(position Position) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if p.damaged {
+		return
+	}
 	p.position = position
 	p.marks = slices.DeleteFunc(p.marks, func(m mark) bool { return m.log <= position.Objects })
 	close(p.moved)
