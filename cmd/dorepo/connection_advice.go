@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"syscall"
 
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/settings"
@@ -22,7 +23,7 @@ func (c *connection) advise(err error) error {
 }
 
 func (c *connection) advice(err error) string {
-	refused, pinned := errors.Is(err, syscall.ECONNREFUSED), c.options.Server != nil
+	refused, denied, pinned := errors.Is(err, syscall.ECONNREFUSED), errors.Is(err, dop.ErrDenied), c.options.Server != nil
 	switch {
 	case errors.Is(err, context.Canceled):
 		return ""
@@ -34,12 +35,15 @@ func (c *connection) advice(err error) string {
 		return "Check that the server is running, and that --site or --root describes it as it is now"
 	case errors.Is(err, dop.ErrServerAuth) && pinned:
 		return fmt.Sprintf("The server at %s is not that of the data folder %s. Check --data", c.info.DOP, c.folder)
-	case errors.Is(err, dop.ErrDenied) && c.anonymous():
+	// The protocol has one code for these three refusals, so only the text tells them apart.
+	case denied && strings.Contains(err.Error(), "read-only"):
+		return ""
+	case denied && strings.Contains(err.Error(), "authenticate") && !c.anonymous():
+		return "Check that the key or secret is that of " + c.credentials.ID.Handle
+	case denied && c.anonymous():
 		return "The call was anonymous. Give --identity, with --key or --secret-file"
-	case errors.Is(err, dop.ErrDenied):
-		return fmt.Sprintf(`The call was made as %s. An administrator can allow it with "dorepo rights"`, c.credentials.ID.Handle)
-	case errors.Is(err, dop.ErrCrypto) && !c.anonymous():
-		return fmt.Sprintf("Check that the key or secret is that of %s", c.credentials.ID.Handle)
+	case denied:
+		return fmt.Sprintf(`The call was made as %s. Owners and administrators give rights with "dorepo rights grant"`, c.credentials.ID.Handle)
 	case errors.Is(err, dop.ErrCannotLocate) && !pinned:
 		return "Check the ID, or name the repository with --repository"
 	}

@@ -10,6 +10,8 @@ import (
 
 	"github.com/spf13/pflag"
 	"golang.org/x/term"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
 
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/datadir"
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/roster"
@@ -160,10 +162,13 @@ func askPassphrase(prompt string) ([]byte, error) {
 	return []byte(line), errors.Join(err, term.Restore(int(terminal.Fd()), state))
 }
 
-// readSecret reads a secret or a passphrase, without what an editor adds: a byte-order mark and a last line break.
+// readSecret reads a secret or a passphrase, less a last line break. A byte-order mark names its encoding.
 func readSecret(what, path string) ([]byte, error) {
 	return parseSmallFile(what, path, func(file []byte) ([]byte, error) {
-		file = bytes.TrimPrefix(file, []byte("\ufeff"))
+		file, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), file)
+		if err != nil {
+			return nil, err
+		}
 		if file = bytes.TrimRight(file, "\r\n"); len(file) == 0 {
 			return nil, errors.New("the file is empty")
 		}

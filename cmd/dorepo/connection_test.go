@@ -72,6 +72,14 @@ func TestConnectionFlags(t *testing.T) {
 	})
 }
 
+func TestSecretsAsEditorsSaveThem(t *testing.T) {
+	for _, file := range []string{"é ", "é \n", "\ufeffé \r\n", "\xff\xfe\xe9\x00 \x00\r\x00\n\x00", "\xfe\xff\x00\xe9\x00 "} {
+		secret, err := readSecret("--secret-file", writeFile(t, "secret", []byte(file)))
+		must(t, err)
+		wantOutput(t, string(secret), "é ")
+	}
+}
+
 func TestEveryCommandHasHelp(t *testing.T) {
 	for _, name := range strings.Fields("put get ls show attr rm log invoke search bench") {
 		var help strings.Builder

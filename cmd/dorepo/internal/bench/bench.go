@@ -71,7 +71,7 @@ var Workloads = []Workload{
 	{"read-random", "read objects picked from the whole repository", false, []int{1, 16}, false, (*Bench).readRandom},
 	{"resolve-random", "resolve the IDs of such objects over UDP", false, []int{1, 32}, false, (*Bench).resolveRandom},
 	{"search", "find one loaded object by a word of its title", false, []int{1, 16}, false, (*Bench).search},
-	{"poll", "ask for the transactions after the last one", false, []int{1}, false, (*Bench).poll},
+	{"poll", "read the last record of the transaction log", false, []int{1}, false, (*Bench).poll},
 	{"list", "list every object, once", false, []int{1}, false, (*Bench).list},
 	{"connections", "open --connections connections, hold them, and use each again", false, []int{16}, false, (*Bench).connections},
 }
