@@ -15,6 +15,7 @@ import (
 
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/handle"
+	"github.com/dorepo/dorepo/operations/mirror"
 )
 
 const (
@@ -38,14 +39,7 @@ type Roster struct {
 }
 
 // Member is one server.
-type Member struct {
-	// Number tells it from the others; Publish picks one if it is 0.
-	Number uint32
-	DOP    dop.ServerInfo
-	Site   *handle.Site
-	// Key is what it proves the repository's identity with, as HS_PUBKEY data.
-	Key []byte
-}
+type Member = mirror.Member
 
 // KeyIndex is the index of a member's Key in the repository's handle.
 func KeyIndex(number uint32) uint32 { return firstKeyIndex + number - 1 }
@@ -66,13 +60,11 @@ func (r Roster) siteHolders() []string {
 
 // Servers returns the members' entries in the server information.
 func (r Roster) Servers(ctx context.Context) ([]dop.ServerInfo, error) {
-	record, err := r.Store.Get(ctx, r.Repository)
-	if errors.Is(err, handle.ErrNotFound) {
-		return nil, nil
-	} else if err != nil {
+	values, err := r.values(ctx, r.Repository)
+	if err != nil {
 		return nil, err
 	}
-	return servers(record.Values)
+	return servers(values)
 }
 
 func servers(values []handle.Value) ([]dop.ServerInfo, error) {

@@ -33,7 +33,7 @@ func (s *Server) startHandle(context.Context) (err error) {
 	}
 	options := handleserver.Options{
 		Store: s.repository.Handles(), Site: s.member.Site, Key: s.keys.site, Resolver: s.resolver,
-		Admins: []handle.Ref{s.roster.Admin}, Recursive: set.Recursive,
+		Admins: []handle.Ref{s.roster.Admin}, Recursive: set.Recursive, ReadOnly: s.writeAt,
 		Limits: set.Limits, Log: s.log, Observe: observeHandles(s.metrics),
 	}
 	options.Limits.UDPRate = cmp.Or(set.Limits.UDPRate, off)
@@ -48,6 +48,9 @@ func (s *Server) startHandle(context.Context) (err error) {
 		if options.Referral, err = handle.ParseName(set.Referral); err != nil {
 			return fmt.Errorf("--handle-referral: %w", err)
 		}
+	}
+	if options.Replication, err = s.handleReplication(); err != nil {
+		return err
 	}
 	if s.handleServer, err = handleserver.New(options); err != nil {
 		return err

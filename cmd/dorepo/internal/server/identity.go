@@ -32,13 +32,13 @@ func (s *Server) publishIdentity(ctx context.Context) (err error) {
 	s.member = roster.Member{
 		Number: s.info.Number,
 		DOP: dop.ServerInfo{
-			Label: "dorepo", Host: at.dopHost, Port: int(at.dopPort), TLSPort: int(at.dopPort),
+			Host: at.dopHost, Port: int(at.dopPort), TLSPort: int(at.dopPort),
 			PublicKey: s.keys.challenge.Public().Marshal(),
 		},
 		Site: handle.NewSite(at.handleHost, at.handlePort, at.httpPort, s.keys.site.Public()),
 		Key:  s.keys.repository.Public().Marshal(),
 	}
-	if err := s.joinRoster(ctx); err != nil {
+	if err := s.enlist(ctx); err != nil {
 		return err
 	}
 	info := s.info

@@ -1,7 +1,6 @@
 package server
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -30,7 +29,7 @@ func (s *Server) loadKeys(context.Context) error {
 		if err != nil {
 			return fmt.Errorf("--key-passphrase-file: %w", err)
 		}
-		s.passphrase = bytes.TrimRight(bytes.TrimPrefix(file, []byte("\uFEFF")), "\r\n")
+		s.passphrase = trimPassphrase(file)
 	}
 	var loading errgroup.Group
 	for name, key := range map[string]**handle.PrivateKey{"site": &s.keys.site, "challenge": &s.keys.challenge, "repository": &s.keys.repository} {

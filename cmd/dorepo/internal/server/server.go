@@ -56,7 +56,7 @@ func Start(ctx context.Context, settings *settings.Server, version string, log z
 	}
 	s.jobsCtx, s.stopJobs = context.WithCancel(context.Background())
 	for _, step := range []func(context.Context) error{
-		s.lockFolder, s.listen, s.openStorage, s.loadKeys, s.publishIdentity,
+		s.readMirrorSettings, s.lockFolder, s.listen, s.openStorage, s.loadKeys, s.publishIdentity,
 		s.startHandle, s.startOperations, s.startSearch, s.startMirror, s.startWeb,
 		s.startUpkeep, s.startMonitoring, s.startDOP, s.startHTTP,
 	} {

@@ -1,0 +1,173 @@
+package mirror
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/dorepo/dorepo/dop/client"
+	"github.com/dorepo/dorepo/operations"
+)
+
+const (
+	reportInterval = time.Second
+	// heartbeat is how often a report is sent although nothing has changed.
+	heartbeat = 30 * time.Second
+)
+
+// link is the work that this server does for one peer.
+type link struct {
+	peer
+	*job
+	node  *Node
+	flows []*progress
+}
+
+func (n *Node) startLink(ctx context.Context, p peer) *link {
+	l := &link{peer: p, node: n}
+	var work []func(context.Context)
+	if p.name == foreignName {
+		work = l.foreignFlows()
+	} else {
+		work = append(work, l.keepInTouch)
+		if p.isSource && !p.Push || !p.isSource && p.Writable {
+			work = append(work, l.objectFlow(MethodPull, l.connectToPull), l.handleFlow(MethodPull, "", l.pullHandles))
+		}
+		if !p.isSource && p.Push {
+			work = append(work, l.objectFlow(MethodPush, l.connectToPush), l.handleFlow(MethodPush, "", l.pushHandles))
+		}
+	}
+	l.job = startJob(ctx, work...)
+	return l
+}
+
+func (l *link) newProgress(log, method string) *progress {
+	p := &progress{
+		flow:   Flow{Peer: l.name, Log: log, Method: method, Outgoing: method == MethodPush},
+		behind: time.Now(), log: l.node.options.Log.With().Str("peer", l.name).Str("log", log).Str("method", method).Logger(),
+	}
+	l.flows = append(l.flows, p)
+	return p
+}
+
+// retry runs a session again whenever it fails. Each attempt has a new number, by which it picks a server.
+func retry(ctx context.Context, p *progress, session func(ctx context.Context, attempt int) error) {
+	var pause backoff
+	for attempt := 0; ; attempt++ {
+		began := time.Now()
+		err := recovered(func() error { return session(ctx, attempt) })
+		if ctx.Err() != nil {
+			return
+		}
+		if p.fail(err).After(began) {
+			pause = backoff{}
+		}
+		if !pause.sleep(ctx) {
+			return
+		}
+	}
+}
+
+// server returns a server of the peer; successive attempts take them in turn.
+func (l *link) server(ctx context.Context, attempt int) (Member, error) {
+	servers, err := l.node.members(ctx, l.name)
+	if err != nil {
+		return Member{}, err
+	} else if len(servers) == 0 {
+		return Member{}, errUnlisted(l.name)
+	}
+	return servers[attempt%len(servers)], nil
+}
+
+func (l *link) connect(ctx context.Context, attempt int) (*client.Client, error) {
+	server, err := l.server(ctx, attempt)
+	if err != nil {
+		return nil, err
+	}
+	return l.node.dial(server, l.node.options.Key)
+}
+
+// checkIn is what peers tell each other besides their logs. Any part may be absent.
+type checkIn struct {
+	// Member is an entry for the root to publish.
+	Member *Member `json:"member,omitempty"`
+	// From is the sender's name, and Flows are those that it runs with the recipient.
+	From  string `json:"from,omitempty"`
+	Flows []Flow `json:"flows,omitempty"`
+	// Handles are the list of servers, from a source.
+	Handles []handleRecord `json:"handles,omitempty"`
+}
+
+// report is the latest that a peer has said of its flows.
+type report struct {
+	Flows    []Flow    `json:"flows"`
+	Received time.Time `json:"received"`
+}
+
+func (n *Node) serveCheckIn(ctx context.Context, _ *operations.Task, in checkIn) (l listing, err error) {
+	if err := n.mergeHandles(ctx, in.Handles); err != nil {
+		return l, err
+	}
+	peers, err := n.peers(ctx)
+	if _, known := peers[in.From]; known && len(in.Flows) > 0 {
+		err = n.repo.SetState(ctx, reportState+in.From, encode(report{Flows: in.Flows, Received: time.Now()}))
+	}
+	if err != nil || in.Member == nil {
+		return l, err
+	}
+	if err := checkMember(in.Member); err != nil {
+		return l, err
+	}
+	return n.list(ctx, *in.Member)
+}
+
+// keepInTouch reports this side's flows. A source also sends the list of servers
+// once, since a mirror cannot follow one that has moved or has a new key.
+func (l *link) keepInTouch(ctx context.Context) {
+	var sent []Flow
+	var sentAt time.Time
+	started, introduced := time.Now(), l.isSource
+	for pause := reportInterval; (len(l.flows) > 0 || !introduced) && sleep(ctx, pause); {
+		flows := l.snapshot()
+		if introduced && time.Since(sentAt) < heartbeat && slices.EqualFunc(flows, sent, sameNews) {
+			continue
+		}
+		err := recovered(func() error { return l.checkIn(ctx, flows, !introduced) })
+		if err == nil {
+			sent, sentAt, introduced, pause = flows, time.Now(), true, reportInterval
+			continue
+		}
+		l.node.options.Log.Debug().Err(err).Str("peer", l.name).Msg("checking in")
+		pause = min(2*pause, lastPause)
+		// A mirror that cannot be called, but calls, knows where its source is.
+		var heard report
+		if l.node.load(ctx, reportState+l.name, &heard) == nil && heard.Received.After(started) {
+			introduced = true
+		}
+	}
+}
+
+func sameNews(a, b Flow) bool {
+	return a.Cursor == b.Cursor && a.Waiting == b.Waiting && a.Failing == b.Failing && a.Error == b.Error &&
+		(a.Lag == 0) == (b.Lag == 0)
+}
+
+func (l *link) checkIn(ctx context.Context, flows []Flow, withRoster bool) error {
+	own, err := l.node.role(ctx)
+	in := checkIn{From: own.Name, Flows: flows}
+	if err == nil && withRoster {
+		in.Handles, err = l.node.rosterRecords(ctx)
+	}
+	if err == nil {
+		_, err = askPeer[listing](ctx, l.node, l.name, opCheckIn, in)
+	}
+	return err
+}
+
+func (l *link) snapshot() []Flow {
+	flows := make([]Flow, len(l.flows))
+	for i, p := range l.flows {
+		flows[i] = p.snapshot()
+	}
+	return flows
+}

@@ -1,0 +1,233 @@
+package mirror
+
+import (
+	"context"
+	"errors"
+	"io"
+	"iter"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/dorepo/dorepo/dop"
+	"github.com/dorepo/dorepo/dop/client"
+	"github.com/dorepo/dorepo/operations/internal/txn"
+	"github.com/dorepo/dorepo/repo"
+)
+
+// source is a repository that changes are pulled from.
+type source interface {
+	changes(ctx context.Context, at *cursor) iter.Seq2[repo.Transaction, error]
+	// open returns an element's bytes as they are now, and makes t the record of those bytes.
+	open(ctx context.Context, t *repo.Transaction) (io.ReadCloser, error)
+	close()
+}
+
+// pull is the route from a source to this repository.
+type pull struct {
+	source
+	repo *repo.Repository
+}
+
+func (l *link) connectToPull(ctx context.Context, attempt int) (route, error) {
+	c, err := l.connect(ctx, attempt)
+	if err != nil {
+		return nil, err
+	}
+	return pull{&remote{client: c}, l.node.repo}, nil
+}
+
+func (p pull) deliver(ctx context.Context, records []repo.Transaction, maxBytes int64, notes outcome) error {
+	upload := p.repo.NewUpload()
+	defer upload.Close()
+	incoming, left := make([]*repo.Incoming, len(records)), make([]error, len(records))
+	// The source gives only an element's latest bytes, so one fetch serves all its records.
+	latest := map[elementID]int{}
+	for i, t := range records {
+		id := elementID{t.ObjectID, t.Element}
+		if t.Kind == repo.UpdateElement {
+			if before, seen := latest[id]; !seen || t.Stamp >= records[before].Stamp {
+				latest[id] = i
+			}
+		} else if t.Kind != kindComment {
+			incoming[i] = &repo.Incoming{Transaction: t}
+		}
+	}
+	var fetching errgroup.Group
+	fetching.SetLimit(transfers)
+	for _, i := range latest {
+		fetching.Go(func() error {
+			left[i] = recovered(func() (err error) {
+				incoming[i], err = p.fetch(ctx, upload, records[i], maxBytes)
+				return err
+			})
+			return nil
+		})
+	}
+	_ = fetching.Wait() // failures are in left
+	err := p.merge(ctx, incoming, left, notes)
+	if !errors.Is(err, repo.ErrInvalid) {
+		return err
+	}
+	// Some record is unacceptable, and only taking them singly tells which.
+	for i, one := range incoming {
+		if one == nil {
+			continue
+		}
+		incoming[i], left[i] = nil, p.repo.Merge(ctx, repo.Changes{Transactions: []repo.Incoming{*one}})
+		if left[i] != nil && (!errors.Is(left[i], repo.ErrInvalid) || repo.IsInternal(one.Element)) {
+			return left[i]
+		}
+	}
+	return p.merge(ctx, incoming, left, notes)
+}
+
+func (p pull) merge(ctx context.Context, incoming []*repo.Incoming, left []error, notes outcome) (err error) {
+	var changes repo.Changes
+	for _, one := range incoming {
+		if one != nil {
+			changes.Transactions = append(changes.Transactions, *one)
+		}
+	}
+	if changes.State, err = notes(left); err != nil {
+		return err
+	}
+	return p.repo.Merge(ctx, changes)
+}
+
+// fetch returns nil if there is nothing to apply: the element is no news, or a later record will say that it has gone.
+func (p pull) fetch(ctx context.Context, upload *repo.Upload, t repo.Transaction, maxBytes int64) (*repo.Incoming, error) {
+	if wanted, err := p.repo.Wants(ctx, &t); !wanted || err != nil {
+		return nil, err
+	}
+	if t.Size > maxBytes {
+		return nil, errLarge
+	}
+	body, err := p.open(ctx, &t)
+	if errors.Is(err, dop.ErrNoSuchObject) || errors.Is(err, dop.ErrNoSuchElement) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	defer body.Close()
+	if t.Size > maxBytes {
+		return nil, errLarge
+	}
+	// An earlier record may have brought these very bytes.
+	if wanted, err := p.repo.Wants(ctx, &t); !wanted || err != nil {
+		return nil, err
+	}
+	// One byte more than was announced is enough to show a difference.
+	content, err := upload.Add(ctx, t.Element, io.LimitReader(body, t.Size+1))
+	switch {
+	case err != nil:
+		return nil, err
+	case content.Size != t.Size || t.SHA256 != "" && content.SHA256 != t.SHA256:
+		return nil, client.ErrCorrupt
+	}
+	return &repo.Incoming{Transaction: t, Content: &content}, nil
+}
+
+// remote is a source that speaks DOP.
+type remote struct {
+	client *client.Client
+	begun  bool
+	// poll is the pause between two requests to a server that does not wait for changes.
+	poll time.Duration
+	// plain says that the server is such a one: it is not dorepo.
+	plain bool
+}
+
+func (r *remote) close() { r.client.Close() }
+
+// openLog starts 1037/44, and returns what the server says of its log, if anything.
+func openLog(ctx context.Context, c *client.Client, after int64, wait time.Duration) (stream *dop.Stream, instance string, head int64, err error) {
+	var params dop.Pairs
+	params.AddInt("txn_id", after)
+	params.AddInt("wait", wait.Milliseconds())
+	if stream, err = c.Invoke(ctx, dop.Request{Operation: dop.OpGetTransactions, Params: params}); err != nil {
+		return nil, "", 0, err
+	}
+	if err = stream.CloseWrite(); err == nil {
+		head, err = stream.Status.Int("head", after)
+	}
+	if err != nil {
+		stream.Close()
+		return nil, "", 0, err
+	}
+	return stream, stream.Status.Get("instance"), head, nil
+}
+
+func (r *remote) list(ctx context.Context, at *cursor) (*dop.Stream, error) {
+	var wait time.Duration
+	if r.begun {
+		wait = longPoll
+	}
+	if r.begun = true; r.plain && !sleep(ctx, r.poll) {
+		return nil, ctx.Err()
+	}
+	stream, instance, head, err := openLog(ctx, r.client, at.At, wait)
+	if err == nil && at.At != 0 && (instance != at.Instance || head < at.At) {
+		// The log is not the one that the cursor counts in. What is already here costs no transfer.
+		stream.Close()
+		at.At = 0
+		stream, instance, _, err = openLog(ctx, r.client, 0, 0)
+	}
+	if err == nil {
+		at.Instance, r.plain = instance, instance == ""
+	}
+	return stream, err
+}
+
+func (r *remote) changes(ctx context.Context, at *cursor) iter.Seq2[repo.Transaction, error] {
+	return func(yield func(repo.Transaction, error) bool) {
+		stream, err := r.list(ctx, at)
+		if err != nil {
+			yield(repo.Transaction{}, err)
+			return
+		}
+		defer stream.Close()
+		for {
+			m, err := stream.ReadMessage()
+			if errors.Is(err, io.EOF) && dop.CodeOf(err) == 0 {
+				return
+			}
+			var t repo.Transaction
+			if err == nil {
+				err = m.Err()
+			}
+			if err == nil {
+				t, err = txn.Parse(m.Pairs)
+			}
+			if err == nil && t.ID <= 0 {
+				err = dop.Errorf(dop.ErrProtocol, "the record of %s has no tstamp", describe(&t))
+			}
+			if !yield(t, err) || err != nil {
+				return
+			}
+		}
+	}
+}
+
+func (r *remote) open(ctx context.Context, t *repo.Transaction) (io.ReadCloser, error) {
+	stream, err := r.client.Invoke(ctx, dop.Request{
+		Object: t.ObjectID, Operation: dop.OpGetElement, Params: dop.NewPairs("elementid", t.Element),
+	})
+	if err != nil {
+		return nil, err
+	}
+	now, err := txn.Parse(append(dop.NewPairs("txn_type", string(t.Kind)), stream.Status.Pairs...))
+	if err == nil {
+		err = stream.CloseWrite()
+	}
+	if err == nil && now.SHA256 != "" {
+		t.Stamp, t.Details = now.Stamp, now.Details
+	} else if err == nil {
+		err = r.describeElement(ctx, t)
+	}
+	if err != nil {
+		stream.Close()
+		return nil, err
+	}
+	return stream, nil
+}

@@ -1,0 +1,160 @@
+package mirror
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"iter"
+	"math"
+	"strings"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/dorepo/dorepo/dop"
+	"github.com/dorepo/dorepo/dop/client"
+	"github.com/dorepo/dorepo/operations/internal/txn"
+	"github.com/dorepo/dorepo/repo"
+)
+
+// push is the route from this repository to a peer, by 1037/47.
+type push struct {
+	client *client.Client
+	repo   *repo.Repository
+	begun  bool
+}
+
+func (l *link) connectToPush(ctx context.Context, attempt int) (route, error) {
+	c, err := l.connect(ctx, attempt)
+	if err != nil {
+		return nil, err
+	}
+	return &push{client: c, repo: l.node.repo}, nil
+}
+
+func (p *push) close() { p.client.Close() }
+
+// ready waits a while for a log to pass at, then winds that back if the peer has lost what it was sent.
+func (p *push) ready(ctx context.Context, at *cursor, end func(repo.Head) int64) error {
+	if p.begun {
+		waiting, stop := context.WithTimeout(ctx, lastPause)
+		defer stop()
+		if _, err := p.repo.Wait(waiting, func(head repo.Head) bool { return end(head) > at.At }); err != nil && waiting.Err() == nil {
+			return err
+		}
+	}
+	p.begun = true
+	stream, instance, head, err := openLog(ctx, p.client, math.MaxInt64, 0)
+	if err != nil {
+		return err
+	}
+	if instance != at.Instance || head < at.PeerHead {
+		at.At = 0
+	}
+	at.Instance, at.PeerHead = instance, head
+	return stream.Close()
+}
+
+func (p *push) changes(ctx context.Context, at *cursor) iter.Seq2[repo.Transaction, error] {
+	return func(yield func(repo.Transaction, error) bool) {
+		if err := p.ready(ctx, at, func(head repo.Head) int64 { return head.Log }); err != nil {
+			yield(repo.Transaction{}, err)
+			return
+		}
+		for t, err := range p.repo.Transactions(ctx, at.At) {
+			if err != nil {
+				yield(repo.Transaction{}, err)
+			}
+			if err != nil || !yield(*t, nil) {
+				return
+			}
+		}
+	}
+}
+
+// deliver sends objects side by side, but each one's records in order, so that its rules are not overtaken.
+func (p *push) deliver(ctx context.Context, records []repo.Transaction, maxBytes int64, notes outcome) error {
+	left := make([]error, len(records))
+	first := 0
+	for i, t := range records {
+		// The repository's own object has the rules of all the others.
+		if last := i == len(records)-1; last || p.repo.Case().Equal(t.ObjectID, p.client.Repository()) {
+			if err := p.sendAll(ctx, records[first:i+1], left[first:i+1], maxBytes); err != nil {
+				return err
+			}
+			first = i + 1
+		}
+	}
+	state, err := notes(left)
+	if err != nil {
+		return err
+	}
+	return p.repo.Merge(ctx, repo.Changes{State: state})
+}
+
+func (p *push) sendAll(ctx context.Context, records []repo.Transaction, left []error, maxBytes int64) error {
+	byObject := map[string][]int{}
+	for i, t := range records {
+		key := p.repo.Case().Key(t.ObjectID)
+		byObject[key] = append(byObject[key], i)
+	}
+	sending, ctx := errgroup.WithContext(ctx)
+	sending.SetLimit(transfers)
+	for _, positions := range byObject {
+		sending.Go(func() error {
+			for _, i := range positions {
+				left[i] = recovered(func() error { return p.send(ctx, records[i], maxBytes) })
+				if unreachable(left[i]) || errors.Is(left[i], dop.ErrDenied) || ctx.Err() != nil ||
+					left[i] != nil && repo.IsInternal(records[i].Element) {
+					return cmp.Or(left[i], ctx.Err())
+				}
+			}
+			return nil
+		})
+	}
+	return sending.Wait()
+}
+
+func (p *push) send(ctx context.Context, t repo.Transaction, maxBytes int64) error {
+	if t.Kind != repo.UpdateElement {
+		stream, err := p.client.Invoke(ctx, dop.Request{Operation: dop.OpPushTransaction, Params: txn.Pairs(&t)})
+		if err != nil {
+			return err
+		}
+		defer stream.Close()
+		return stream.CloseWrite()
+	}
+	element, err := currentElement(ctx, p.repo, &t)
+	switch {
+	case errors.Is(err, repo.ErrNoObject), errors.Is(err, repo.ErrNoElement):
+		return nil // a later record says that it has gone
+	case err != nil:
+		return err
+	case t.Size > maxBytes:
+		return errLarge
+	}
+	stream, err := send(ctx, p.client, dop.Request{Operation: dop.OpPushTransaction, Params: txn.Pairs(&t)}, func() (io.ReadCloser, error) {
+		return p.repo.ReadChecked(ctx, element.Content)
+	})
+	if failure, ok := errors.AsType[*dop.Error](err); ok && failure.Code == dop.ErrServer && strings.Contains(failure.Message, outOfDate) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return stream.Close()
+}
+
+// currentElement returns the element that t names, and makes t the record of its bytes as they are now.
+func currentElement(ctx context.Context, r *repo.Repository, t *repo.Transaction) (*repo.Element, error) {
+	object, err := r.Object(ctx, t.ObjectID)
+	if err != nil {
+		return nil, err
+	}
+	element, err := r.Element(ctx, object, t.Element)
+	if err != nil {
+		return nil, err
+	}
+	t.Stamp = element.Stamp
+	t.Details = repo.Details{Created: element.Created, Modified: element.Modified, Size: element.Size, SHA256: element.SHA256}
+	return element, nil
+}
