@@ -165,7 +165,7 @@ func withCode(err error) error {
 		return coded(dop.ErrNoSuchElement, clip(err.Error()))
 	case errors.Is(err, repo.ErrExists):
 		return coded(dop.ErrExists, err.Error())
-	case errors.Is(err, syscall.ENOSPC):
+	case errors.Is(err, repo.ErrFull), errors.Is(err, syscall.ENOSPC):
 		return coded(dop.ErrStorage, "the server's disk is full")
 	case errors.Is(err, repo.ErrMissing):
 		return coded(dop.ErrStorage, repo.ErrMissing.Error())
