@@ -155,7 +155,7 @@ func (l *link) post(ctx context.Context, transport *http.Transport, encoded []by
 	}
 	request.Header.Set("Accept", wire.MediaType)
 	request.Header.Set("Content-Type", wire.MediaType)
-	response, err := transport.RoundTrip(request)
+	response, err := transport.RoundTrip(request) //nolint:bodyclose // the link closes it
 	if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "dial" {
 		return nil, unanswered{err}
 	} else if err != nil {
@@ -196,6 +196,9 @@ func (l *link) receive(key *wire.SessionKey) (*wire.Message, error) {
 	switch {
 	case err != nil:
 		return nil, err
+	case m.RequestID == 0 && m.Code == wire.CodeBusy: // sent before the request was read
+		_, refusal := m.Result()
+		return nil, refusal
 	case m.RequestID != l.request.RequestID:
 		return nil, errors.New("the response is for another request")
 	case m.Expires != 0 && int64(m.Expires) < time.Now().Unix():

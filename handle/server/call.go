@@ -148,9 +148,13 @@ func (s *Server) deliver(c *call, m *wire.Message) error {
 		return s.errTooLongForUDP()
 	}
 	if m.Flags.Has(wire.Certify) {
+		var err error
 		if c.session != nil {
 			c.session.key.Authenticate(m, c.session.sent.Add(1))
-		} else if err := m.Sign(s.opts.Key); err != nil {
+		} else {
+			s.turns.take(c.source, func() { err = m.Sign(s.opts.Key) })
+		}
+		if err != nil {
 			c.head.Flags &^= wire.Certify // so that the failure can be reported
 			return err
 		}

@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"maps"
+	"net/netip"
 	"slices"
 	"sync"
 
@@ -101,7 +102,7 @@ func (s *Server) takeAnswer(c *call) error {
 	var proven identity
 	answered, err := waiting[0], malformed // a failure uses up the oldest
 	for i := len(waiting) - 1; i >= 0 && malformed == nil; i-- {
-		if proven, err = s.authenticate(ctx, answer, waiting[i].Challenge); err == nil {
+		if proven, err = s.authenticate(ctx, c.source, answer, waiting[i].Challenge); err == nil {
 			answered = waiting[i]
 		}
 		if wire.CodeOf(err) != wire.CodeAuthFailed {
@@ -141,7 +142,7 @@ func (s *Server) retire(id uint32, all *challenges, one *challenged) bool {
 }
 
 // authenticate checks a proof against the key that it claims.
-func (s *Server) authenticate(ctx context.Context, answer wire.Answer, challenge wire.Challenge) (identity, error) {
+func (s *Server) authenticate(ctx context.Context, source netip.Addr, answer wire.Answer, challenge wire.Challenge) (identity, error) {
 	// Noted first: if the keys change during the check, the next request notices.
 	proven := identity{ref: answer.ID}
 	if err := s.noteKeys(ctx, &proven); err != nil {
@@ -150,7 +151,14 @@ func (s *Server) authenticate(ctx context.Context, answer wire.Answer, challenge
 	var err error
 	switch answer.Type {
 	case handle.TypeSecretKey:
-		err = s.opts.Resolver.VerifySecret(ctx, answer.ID, challenge.Nonce, challenge.Digest, answer.Proof)
+		verify := func() {
+			err = s.opts.Resolver.VerifySecret(ctx, answer.ID, challenge.Nonce, challenge.Digest, answer.Proof)
+		}
+		if proven.expires.IsZero() { // local, so it is this server that runs the client's PBKDF2 rounds
+			s.turns.take(source, verify)
+		} else {
+			verify()
+		}
 	case handle.TypePublicKey:
 		proven.ref.Index, err = s.verifySignature(ctx, answer, challenge)
 	default:

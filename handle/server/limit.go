@@ -59,6 +59,24 @@ func (g *gate) leave(source netip.Addr, amount int) {
 	}
 }
 
+// turns lets each source keep one processor busy with cryptography, however many
+// requests it has open. Sources that hash alike share their turns.
+type turns struct {
+	limitLoopback bool
+	seed          maphash.Seed
+	locks         [1024]sync.Mutex
+}
+
+// take runs work, which must not wait for the network.
+func (t *turns) take(source netip.Addr, work func()) {
+	if t.limitLoopback || !source.IsLoopback() {
+		lock := &t.locks[maphash.Comparable(t.seed, source.As16())%uint64(len(t.locks))]
+		lock.Lock()
+		defer lock.Unlock()
+	}
+	work()
+}
+
 // rateLimit is a leaky bucket per source. Sources hash into a fixed array, so
 // forged addresses can neither grow it nor push a victim's entry out.
 type rateLimit struct {

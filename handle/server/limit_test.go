@@ -1,7 +1,10 @@
 package server
 
 import (
+	"hash/maphash"
 	"net/netip"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 )
@@ -22,6 +25,24 @@ func TestFloodPushesOutItsOwnEntries(t *testing.T) {
 	if !spared || !newest || table.all.weight > 64 || len(table.entries) != table.all.Len() {
 		t.Errorf("spared %v, newest %v, weight %d", spared, newest, table.all.weight)
 	}
+}
+
+func TestSourceTakesOneTurnAtATime(t *testing.T) {
+	turns := turns{seed: maphash.MakeSeed()}
+	var running atomic.Int32
+	var requests sync.WaitGroup
+	for range 20 {
+		requests.Go(func() {
+			turns.take(flooder, func() {
+				if running.Add(1) > 1 {
+					t.Error("two requests of one source run at once")
+				}
+				time.Sleep(time.Millisecond)
+				running.Add(-1)
+			})
+		})
+	}
+	requests.Wait()
 }
 
 func TestOneSourceCannotStarveAnother(t *testing.T) {

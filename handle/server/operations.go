@@ -112,7 +112,8 @@ func (s *Server) serveVerify(c *call) error {
 		return s.respond(c, wire.CodeSuccess, append(c.newBody(), 0)) // the resolver might ask elsewhere, and be sent back here
 	}
 	valid := byte(1)
-	if err := s.opts.Resolver.VerifySecret(c.ctx, v.ID, v.Nonce, v.Digest, v.Proof); errors.Is(err, handle.ErrSignature) {
+	s.turns.take(c.source, func() { err = s.opts.Resolver.VerifySecret(c.ctx, v.ID, v.Nonce, v.Digest, v.Proof) })
+	if errors.Is(err, handle.ErrSignature) {
 		valid = 0
 	} else if err != nil {
 		return err

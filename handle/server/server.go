@@ -10,6 +10,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"hash/maphash"
 	"io"
 	"sync"
 	"sync/atomic"
@@ -68,7 +69,7 @@ type Limits struct {
 
 	UDPRate         int  // datagrams a second for one source; negative for no limit
 	UDPMessageBytes int  // of a request or response; past it, the client is told to use TCP
-	LimitLoopback   bool // applies UDPRate and SourceConnections to loopback too
+	LimitLoopback   bool // applies the limits for one source to loopback too
 
 	MinDHBits, MaxDHBits int
 
@@ -118,6 +119,7 @@ type Server struct {
 	connections, slowDatagrams  *gate
 	largeRequests               *gate
 	udpRate                     *rateLimit
+	turns                       *turns
 
 	ctx    context.Context // of all requests; ends when Shutdown gives up
 	cancel context.CancelFunc
@@ -159,6 +161,7 @@ func New(opts Options) (*Server, error) {
 		slowDatagrams:  newGate("UDP requests in progress", maxSlowDatagrams, l.SourceConnections, l.LimitLoopback),
 		largeRequests:  newGate("bytes of requests in progress", largeBytes, largeBytes/8, l.LimitLoopback),
 		udpRate:        newRateLimit(l.UDPRate, l.LimitLoopback),
+		turns:          &turns{limitLoopback: l.LimitLoopback, seed: maphash.MakeSeed()},
 	}
 	s.SetSite(opts.Site)
 	s.ctx, s.cancel = context.WithCancel(context.Background())

@@ -122,7 +122,9 @@ func (s *Server) serveSessionSetup(c *call) error {
 	if len(setup.ID.Handle) > handle.MaxNameBytes {
 		return wire.Errorf(wire.CodeInvalidHandle, "the identity is over the limit of %d bytes", handle.MaxNameBytes)
 	}
-	key, body, err := setup.Accept(c.head.Version)
+	var key *wire.SessionKey
+	var body []byte
+	s.turns.take(c.source, func() { key, body, err = setup.Accept(c.head.Version) })
 	if err != nil {
 		return err
 	}

@@ -63,7 +63,7 @@ func TestKeepConnection(t *testing.T) {
 		write(t, conn, query("1/admin", flags).Append(nil))
 		wantResponse(t, read(t, conn, nil), wire.CodeSuccess)
 	}
-	if _, err := conn.Read(make([]byte, 1)); err != io.EOF {
+	if _, err := conn.Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
 		t.Errorf("the connection stayed open: %v", err)
 	}
 }
@@ -122,6 +122,9 @@ func TestConnectionsPerSource(t *testing.T) {
 	dial(t, s.TCP)
 	dial(t, s.TCP)
 	wantRefusal(t, read(t, dial(t, s.TCP), nil), wire.CodeBusy, "limit of 2 connections")
+	if _, err := s.Client(handle.HTTP).Resolve(t.Context(), "1/admin"); err == nil || !strings.Contains(err.Error(), "limit of 2") {
+		t.Errorf("through the tunnel: %v", err)
+	}
 }
 
 func TestUDPRateLimit(t *testing.T) {

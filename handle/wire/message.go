@@ -6,6 +6,7 @@ package wire
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io"
 	"time"
@@ -128,7 +129,7 @@ func (e Envelope) ReadPayload(r io.Reader) ([]byte, error) {
 	var payload bytes.Buffer
 	payload.Grow(int(min(e.Length, 4096)) + bytes.MinRead)
 	_, err := io.CopyN(&payload, r, int64(e.Length))
-	if err == io.EOF {
+	if errors.Is(err, io.EOF) {
 		err = io.ErrUnexpectedEOF
 	}
 	return payload.Bytes(), err
