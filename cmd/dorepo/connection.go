@@ -51,7 +51,7 @@ func clientCommand(cmd *cobra.Command, run func(cmd *cobra.Command, c *connectio
 	flags.StringVar(&f.root, "root", "", "call from elsewhere: a root's bootstrap_handles `file`")
 	flags.StringVar(&f.repository, "repository", "", "`handle` of the repository to call (default: the object's own, or PREFIX/repository of the identity)")
 	flags.StringVar(&f.encryption, "encryption", "tls", "`kind` of DOP encryption: tls, legacy (for servers without TLS) or none")
-	f.identityFlags.bind(flags)
+	f.bind(flags)
 	groupFlags(cmd)
 
 	// Arguments are checked before settings.Load fills in the other flags.

@@ -137,7 +137,7 @@ func (v *invokeCommand) printOutput(cmd *cobra.Command, stream *dop.Stream) (err
 func eachMessage(stream *dop.Stream, use func(dop.Message) error) error {
 	for {
 		m, err := stream.ReadMessage()
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) && dop.CodeOf(err) == 0 { // not a lost connection
 			return nil
 		}
 		if err = cmp.Or(err, m.Err()); err == nil {
