@@ -88,10 +88,18 @@ func (g *getCommand) run(cmd *cobra.Command, c *connection, args []string) (err 
 		return g.toFolder(ctx, elements, path.Base)
 	case isFolder || !named && (len(elements) > 1 || strings.Contains(elements[0].Name, "/")):
 		return g.toFolder(ctx, elements, func(name string) string { return name })
+	case err == nil && isStandardOutput(info):
+		return g.toStream(ctx, elements[0], g.out, false)
 	case err == nil && !info.Mode().IsRegular():
 		return g.toDevice(ctx, elements[0])
 	}
 	return g.toFile(ctx, elements[0])
+}
+
+// isStandardOutput recognises /dev/stdout, behind which may be a file that the shell appends to.
+func isStandardOutput(file os.FileInfo) bool {
+	stdout, err := os.Stdout.Stat()
+	return err == nil && os.SameFile(file, stdout)
 }
 
 // choose returns the element named, or else all of the object's content.

@@ -195,6 +195,14 @@ func testGetToFile(t *testing.T, s *testServer) {
 	s.run("get", id, "only", "-o", dir)
 	s.try("get", id, "absent", "-o", filepath.Join(dir, "kept")).fails(t, "DOP error 114")
 	wantTree(t, dir, map[string]string{"old": "1", "new/only": "1", "only": "1", "kept": "0"})
+
+	appended, err := os.OpenFile(filepath.Join(dir, "kept"), os.O_WRONLY|os.O_APPEND, 0)
+	must(t, err)
+	defer appended.Close()
+	get := program(t.Context(), "get", id, "-o", "/dev/stdout", "--data", s.data)
+	get.Stdout = appended
+	must(t, get.Run())
+	wantTree(t, dir, map[string]string{"old": "1", "new/only": "1", "only": "1", "kept": "01"})
 }
 
 func testAttr(t *testing.T, s *testServer) {
