@@ -1,0 +1,178 @@
+package web
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/dorepo/dorepo/dop"
+	"github.com/dorepo/dorepo/handle"
+	"github.com/dorepo/dorepo/handle/wire"
+	"github.com/dorepo/dorepo/operations"
+)
+
+// maxSignpostBytes keeps the Link headers within what reverse proxies take by default.
+const maxSignpostBytes = 2 << 10
+
+// The attributes that head an object's page, in order of preference and without case.
+var (
+	titleAttributes       = []string{"title", "dc.title", "dc:title", "name"}
+	descriptionAttributes = []string{"description", "dc.description", "dc:description", "abstract"}
+)
+
+type attributeView struct{ Name, Value string }
+
+type objectView struct {
+	ID, Title, Description        string
+	Created, Modified             int64
+	Public                        bool
+	Attributes                    []attributeView
+	Files                         filesView
+	Previews                      []previewView
+	Cite, JSON, Zip, Edit, Record string
+}
+
+func (s *Site) landingPage(v *visit) error {
+	v.w.Header().Set("Vary", "Accept")
+	if v.wantsJSON() {
+		v.query = nil
+		return s.apiGet(v)
+	}
+	access, err := s.describe(v)
+	if err != nil {
+		return s.showUnavailable(v, err)
+	}
+	object, self := access.Object, s.pageLink(v, access.Object.ID)
+	view := objectView{ID: object.ID, Created: object.Created, Modified: object.Modified, Cite: s.citeLink(v.r, object.ID), JSON: apiLink(object.ID)}
+	if view.Public, err = s.isPublic(v, object); err != nil {
+		return err
+	}
+	if view.Title, err = s.title(v, access); err != nil {
+		return err
+	}
+	if view.Files, err = s.filesView(v, access, self); err != nil {
+		return err
+	}
+	values := object.Attributes.Values()
+	titleKey, descriptionKey := findAttribute(values, titleAttributes), findAttribute(values, descriptionAttributes)
+	view.Description = values[descriptionKey]
+	view.Attributes = slices.DeleteFunc(attributeViews(values), func(a attributeView) bool {
+		return a.Name == descriptionKey || a.Name == titleKey && a.Value == view.Title
+	})
+	view.Previews = s.previews(v, access, view.Files.elements)
+	if (len(view.Files.Rows) > 0 || view.Files.From != "") && access.Allows(dop.OpSerializeObject, nil) {
+		view.Zip = withParam(view.JSON, "format", "zip")
+	}
+	if s.rightsTo(access).any() {
+		view.Edit = consoleLink("edit", object.ID)
+	}
+	if _, err := s.repo.Handles().Get(v.ctx, object.ID); err == nil {
+		view.Record = consoleLink("handle", object.ID)
+	}
+	s.addSignposts(v, &view)
+	return render(s, v, page[objectView]{template: "object", Title: view.Title, Body: view})
+}
+
+// showUnavailable tells of a private or deleted object no more than its public handle does.
+func (s *Site) showUnavailable(v *visit, err error) error {
+	switch p := s.explain(v, err); {
+	case p.status == http.StatusGone:
+		view := problemView{Heading: problemHeadings[p.status], ID: v.id, Message: "Its identifier is kept, so that citations still lead here."}
+		if old, _ := s.repo.Lookup(v.ctx, v.id); old != nil {
+			view.ID, view.Message = old.ID, "It was deleted on "+date(old.Deleted)+". "+view.Message
+		}
+		names, _ := s.options.Handles.Resolve(v.ctx, handle.Ref{}, wire.Query{Name: v.id, Types: []string{handle.TypeObjectName}}, wire.PublicOnly)
+		if len(names) > 0 {
+			view.Name = string(names[0].Data)
+		}
+		v.w.Header().Set("Link", signpost(s.citeLink(v.r, view.ID), "cite-as", ""))
+		s.showProblem(v, p.status, view)
+	case errors.Is(err, dop.ErrDenied):
+		view := problemView{Heading: "This object is private", ID: v.id, Message: "Your identity has not been given the right to read it."}
+		if v.anonymous() {
+			view.Message, view.SignIn = "Sign in if you have been given the right to read it.", v.signInLink()
+		}
+		s.showProblem(v, p.status, view)
+	default:
+		return p
+	}
+	return nil
+}
+
+// addSignposts adds the Link headers of signposting.org.
+func (s *Site) addSignposts(v *visit, view *objectView) {
+	header, origin := v.w.Header(), s.origin(v.r)
+	header.Add("Link", signpost(view.Cite, "cite-as", ""))
+	header.Add("Link", signpost(origin+view.JSON, "describedby", "application/json"))
+	header.Add("Link", signpost("https://schema.org/AboutPage", "type", ""))
+	for _, attribute := range view.Attributes {
+		link, err := url.Parse(attribute.Value)
+		if handle.Fold(attribute.Name) == "license" && err == nil && strings.HasPrefix(link.Scheme, "http") && link.RawQuery == "" && len(attribute.Value) < 256 {
+			header.Add("Link", signpost(link.String(), "license", ""))
+		}
+	}
+	var items []string
+	for i, row := range view.Files.Rows {
+		if row.Link != "" {
+			items = append(items, signpost(origin+row.Link, "item", mediaType(view.Files.elements[i])))
+		}
+	}
+	// The zip stands for files that are too many to name.
+	if len(strings.Join(items, "")) > maxSignpostBytes || view.Files.Next != "" || view.Files.From != "" {
+		if items = nil; view.Zip != "" {
+			items = []string{signpost(origin+view.Zip, "item", "application/zip")}
+		}
+	}
+	header["Link"] = append(header["Link"], items...)
+}
+
+// findAttribute returns the name of the first of the wanted attributes that has a value.
+func findAttribute(values map[string]string, wanted []string) string {
+	names := slices.Sorted(maps.Keys(values))
+	for _, want := range wanted {
+		for _, name := range slices.Backward(names) { // lower case first
+			if strings.EqualFold(name, want) && strings.TrimSpace(values[name]) != "" {
+				return name
+			}
+		}
+	}
+	return ""
+}
+
+// title falls back on the names of the files, since many deposits have no attributes.
+func (s *Site) title(v *visit, access *operations.Access) (string, error) {
+	if !access.SeesAttributes() {
+		return access.Object.ID, nil
+	}
+	values := access.Object.Attributes.Values()
+	if name := findAttribute(values, titleAttributes); name != "" {
+		return shorten(values[name], 300), nil
+	}
+	first, more, err := s.elements(v, access, "", 1, false)
+	switch {
+	case len(first) == 0:
+		return access.Object.ID, err
+	case more:
+		return shorten(first[0].Name, 300) + " and other files", nil
+	}
+	return shorten(first[0].Name, 300), nil
+}
+
+func shorten(text string, runes int) string {
+	if utf8.RuneCountInString(text) <= runes {
+		return text
+	}
+	return fmt.Sprintf("%.*s…", runes, text)
+}
+
+func attributeViews(values map[string]string) (views []attributeView) {
+	for _, name := range slices.Sorted(maps.Keys(values)) {
+		views = append(views, attributeView{name, values[name]})
+	}
+	return views
+}

@@ -1,0 +1,128 @@
+package web
+
+import (
+	"cmp"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/dorepo/dorepo/handle"
+)
+
+// queryEscape writes a space as %20, which no reader takes for anything else.
+func queryEscape(text string) string { return strings.ReplaceAll(url.QueryEscape(text), "+", "%20") }
+
+// withParam adds a parameter to a link, unless its value is empty.
+func withParam(link, name, value string) string {
+	switch {
+	case value == "":
+		return link
+	case strings.Contains(link, "?"):
+		return link + "&" + name + "=" + queryEscape(value)
+	}
+	return link + "?" + name + "=" + queryEscape(value)
+}
+
+func consoleLink(page, id string) string { return withParam(consolePath+page, "id", id) }
+
+func apiLink(id string) string {
+	if id == "." || id == ".." { // no spelling of these survives in a browser's path
+		return withParam(objectsPath+"/", "id", id)
+	}
+	return objectsPath + "/" + handle.PathEscape(id)
+}
+
+func elementLink(id, name string) string { return withParam(apiLink(id), "element", name) }
+
+// handleLink is /ID, for an ID that is a handle and that no route could be mistaken for.
+func handleLink(id string) (link string, ok bool) {
+	if prefix := handle.Prefix(id); handle.CheckName(id) != nil || prefix == "api" || prefix == "console" {
+		return consoleLink("object", id), false
+	}
+	return "/" + handle.PathEscape(id), true
+}
+
+// pageLink leads to an object's landing page, even if its handle leads elsewhere.
+func (s *Site) pageLink(v *visit, id string) string {
+	if link, ok := handleLink(id); ok && !s.leadsElsewhere(v.r, id) {
+		return link
+	}
+	return consoleLink("object", id)
+}
+
+func (s *Site) citeLink(r *http.Request, id string) string {
+	link, ok := handleLink(id)
+	if ok && s.options.CiteURL != "" {
+		return s.options.CiteURL + link
+	}
+	return s.origin(r) + link
+}
+
+func (s *Site) origin(r *http.Request) string {
+	if r.TLS != nil {
+		return cmp.Or(s.options.PublicURL, "https://"+r.Host)
+	}
+	return cmp.Or(s.options.PublicURL, "http://"+r.Host)
+}
+
+// proxyParams are those with which a visitor asks about the handle, not the object.
+var proxyParams = []string{"noredirect", "type", "index", "locatt", "action"}
+
+// hasLandingPage reports whether a request for /HANDLE is for an object here, live or deleted.
+func (s *Site) hasLandingPage(r *http.Request) bool {
+	id := strings.TrimPrefix(r.URL.Path, "/")
+	if _, ok := handleLink(id); !ok || slices.ContainsFunc(proxyParams, r.URL.Query().Has) || s.leadsElsewhere(r, id) {
+		return false
+	}
+	object, err := s.repo.Lookup(r.Context(), id)
+	return err != nil || object != nil // the page reports a failure, which must not pass for "not found"
+}
+
+var redirectTypes = []string{handle.TypeURL + ".", handle.TypeAlias, "10320/loc"}
+
+// leadsElsewhere reports whether the proxy would redirect a handle. A URL of the
+// landing page itself, put there for other proxies, does not count: it would loop.
+func (s *Site) leadsElsewhere(r *http.Request, id string) bool {
+	record, err := s.repo.Handles().Get(r.Context(), id)
+	if err != nil {
+		return false
+	}
+	found := false
+	for _, value := range handle.Select(record.Values, nil, redirectTypes) {
+		if value.Permissions&handle.PublicRead == 0 {
+			continue
+		}
+		if s.isOwnPage(r, string(value.Data), id) {
+			return false
+		}
+		found = true
+	}
+	return found
+}
+
+func (s *Site) isOwnPage(r *http.Request, link, id string) bool {
+	target, err := url.Parse(strings.TrimSpace(link))
+	if err != nil || !s.repo.Case().Equal(strings.TrimPrefix(target.Path, "/"), id) {
+		return false
+	}
+	own, err := url.Parse(s.origin(r))
+	return strings.EqualFold(target.Host, r.Host) || err == nil && strings.EqualFold(target.Host, own.Host)
+}
+
+// signInLink brings the visitor back here afterwards.
+func (v *visit) signInLink() string {
+	if v.method != http.MethodGet || v.r.URL.Path == "/" || v.r.URL.Path == signInPath {
+		return signInPath
+	}
+	return withParam(signInPath, "next", v.r.URL.RequestURI())
+}
+
+// localPath returns path if it stays on this site, and otherwise the start page.
+func localPath(path string) string {
+	unsafe := func(r rune) bool { return r <= ' ' || r == '\\' || r >= 0x7f }
+	if !strings.HasPrefix(path, "/") || strings.HasPrefix(path, "//") || strings.ContainsFunc(path, unsafe) {
+		return "/"
+	}
+	return path
+}

@@ -1,0 +1,104 @@
+package web
+
+import (
+	"strings"
+
+	"github.com/dorepo/dorepo/dop"
+	"github.com/dorepo/dorepo/operations"
+	"github.com/dorepo/dorepo/repo"
+	"github.com/dorepo/dorepo/repo/search"
+)
+
+// maxExamined ends a page early for someone who may see few of the objects, so that no request reads them all.
+const maxExamined = 10_000
+
+// listing is one page of objects.
+type listing struct {
+	objects []*operations.Access
+	next    int64 // the cursor of the next page, or 0
+	total   int64 // of a search
+	behind  bool  // the search's index lacks some changes
+}
+
+// list returns the newest objects that the visitor may know of, from a cursor on.
+func (s *Site) list(v *visit, cursor, limit int64) (found listing, err error) {
+	err = s.service.Perform(v.ctx, v.caller, s.onRepository(dop.OpListObjects), func(*operations.Task) error {
+		examined, last := 0, int64(0)
+		for object, err := range s.repo.NewestObjects(v.ctx, cursor) {
+			if err != nil {
+				return err
+			}
+			access, err := s.service.Access(v.ctx, v.caller, object)
+			if err != nil {
+				return err
+			}
+			visible := access.Visible()
+			if examined++; visible && len(found.objects) == int(limit) || examined > maxExamined {
+				found.next = last
+				break
+			}
+			if visible {
+				found.objects = append(found.objects, &access)
+			}
+			last = object.Num
+		}
+		return nil
+	})
+	return found, err
+}
+
+// search runs the query that the parameters q, sort and upToDate describe. Its cursor is an offset.
+func (s *Site) search(v *visit, cursor, limit int64) (found listing, err error) {
+	request := search.Request{Query: v.query.Get("q"), Offset: int(cursor), Limit: int(limit)}
+	if sort := v.query.Get("sort"); sort != "" {
+		request.Sort = strings.Split(sort, ",")
+	}
+	if request.UpToDate, err = v.flag("upToDate"); err != nil {
+		return found, err
+	}
+	results, err := s.service.Search(v.ctx, v.caller, request)
+	if err != nil {
+		return found, err
+	}
+	found.total, found.behind = int64(results.Total), results.Behind
+	if results.More {
+		found.next = cursor + limit
+	}
+	for hit, err := range results.Hits {
+		if err != nil {
+			return found, err
+		}
+		found.objects = append(found.objects, hit)
+	}
+	return found, nil
+}
+
+// elements returns up to limit elements whose names follow after, and whether there are more.
+func (s *Site) elements(v *visit, access *operations.Access, after string, limit int, withRules bool) (page []*repo.Element, more bool, err error) {
+	for element, err := range s.service.Elements(v.ctx, access, after) {
+		switch {
+		case err != nil:
+			return nil, false, err
+		case repo.IsInternal(element.Name) && !withRules:
+		case len(page) == limit:
+			return page, true, nil
+		default:
+			page = append(page, element)
+		}
+	}
+	return page, false, nil
+}
+
+// describe returns the visitor's access to the object that the request names, if they may read its attributes.
+func (s *Site) describe(v *visit) (found *operations.Access, err error) {
+	err = s.service.Describe(v.ctx, v.caller, v.id, func(access *operations.Access) error {
+		found = access
+		return nil
+	})
+	return found, err
+}
+
+func (s *Site) isPublic(v *visit, object *repo.Object) (bool, error) {
+	stranger, err := s.service.Access(v.ctx, operations.Caller{}, object)
+	return stranger.Visible(), err
+}

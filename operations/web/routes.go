@@ -1,0 +1,145 @@
+package web
+
+import (
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+)
+
+const (
+	objectsPath = "/api/objects"
+	objectPath  = objectsPath + "/{id}"
+	openAPIPath = "/api/openapi.json"
+	consolePath = "/console/"
+	assetsPath  = consolePath + "static/"
+	signInPath  = consolePath + "sign-in"
+)
+
+// route is one method on one path. http.ServeMux will not do, since it
+// rewrites the "//" and ".." that identifiers may hold.
+type route struct {
+	method, path string
+	serve        func(*visit) error
+	// params are the query parameters of an API route. It refuses any other, or
+	// a misspelt "element" would delete a whole object.
+	params []string
+}
+
+func (s *Site) apiRoutes() []route {
+	return []route{
+		{http.MethodGet, openAPIPath, serveOpenAPI, nil},
+		{http.MethodGet, objectsPath, s.apiList, []string{"q", "sort", "upToDate", "cursor", "limit"}},
+		{http.MethodPost, objectsPath, s.apiCreate, []string{"id", "public"}},
+		{http.MethodGet, objectPath, s.apiGet, []string{"id", "element", "format", "cursor", "limit"}},
+		{http.MethodPut, objectPath, s.apiPut, []string{"id", "element", "append"}},
+		{http.MethodPatch, objectPath, s.apiPatch, []string{"id", "element"}},
+		{http.MethodDelete, objectPath, s.apiDelete, []string{"id", "element"}},
+	}
+}
+
+func (s *Site) consoleRoutes() []route {
+	get := func(name string, serve func(*visit) error) route {
+		return route{method: http.MethodGet, path: consolePath + name, serve: serve}
+	}
+	post := func(name string, serve func(*visit) error) route {
+		return route{method: http.MethodPost, path: consolePath + name, serve: serve}
+	}
+	return []route{
+		get("", s.browsePage), get("search", s.searchPage), get("object", s.landingPage), get("status", s.statusPage),
+		get("deposit", s.depositPage), post("deposit", s.deposit),
+		get("edit", s.editPage), post("attributes", s.saveAttributes), post("access", s.saveAccess), post("delete", s.deleteObject),
+		post("files", s.addFiles), post("remove", s.removeFile),
+		get("handles", s.handlesPage), get("handle", s.handlePage), post("handle", s.saveHandle),
+		get("sign-in", s.signInPage), post("sign-in", s.signIn), post("sign-out", s.signOut),
+	}
+}
+
+// serve reports whether the request was the site's to answer.
+func (s *Site) serve(w http.ResponseWriter, r *http.Request) bool {
+	v := &visit{w: w, r: r, ctx: r.Context(), method: r.Method}
+	if r.Method == http.MethodHead {
+		v.method = http.MethodGet
+	}
+	path := r.URL.Path
+	if id, found := strings.CutPrefix(path, objectsPath+"/"); found {
+		path, v.id = objectPath, id
+	} else if path == "/console" || path == "/" && v.method == http.MethodGet && !r.URL.Query().Has("hdl") {
+		path = consolePath
+	}
+
+	var allowed []string
+	for _, route := range s.routes {
+		if route.path != path {
+			continue
+		}
+		if route.method == v.method {
+			s.run(v, route)
+			return true
+		}
+		if allowed = append(allowed, route.method); route.method == http.MethodGet {
+			allowed = append(allowed, http.MethodHead)
+		}
+	}
+	switch {
+	case allowed != nil:
+		w.Header().Set("Allow", strings.Join(allowed, ", "))
+		s.fail(v, refuse(http.StatusMethodNotAllowed, "this address takes %s", w.Header().Get("Allow")))
+	case v.method != http.MethodGet:
+		return false
+	case serveAsset(w, r):
+	case s.hasLandingPage(r):
+		v.id = strings.TrimPrefix(path, "/")
+		s.run(v, route{serve: s.landingPage})
+	default:
+		return false
+	}
+	return true
+}
+
+func (s *Site) run(v *visit, route route) {
+	header := v.w.Header()
+	header.Set("X-Content-Type-Options", "nosniff")
+	header.Set("Referrer-Policy", "same-origin")
+	header.Set("Cache-Control", "no-store")
+	err := v.readQuery(route)
+	if err == nil && s.origins.Check(v.r) != nil {
+		err = refuse(http.StatusForbidden, "changes are not taken from pages of another site")
+	}
+	if err == nil {
+		err = s.identify(v)
+	}
+	if err == nil {
+		err = route.serve(v)
+	}
+	if err != nil {
+		s.fail(v, err)
+	}
+}
+
+func (v *visit) readQuery(route route) (err error) {
+	// What does not parse is refused, since dropping it could widen a deletion.
+	if v.query, err = url.ParseQuery(v.r.URL.RawQuery); err != nil && route.path != "" {
+		return badRequest("the query does not parse (%v); percent-encode its values", err)
+	}
+	if v.isAPI() {
+		for name, values := range v.query {
+			if !slices.Contains(route.params, name) {
+				return badRequest("%s %s has no parameter %q; it takes %q", route.method, route.path, name, route.params)
+			}
+			if len(values) > 1 {
+				return badRequest("the parameter %s is given more than once", name)
+			}
+		}
+		if v.id != "" && v.query.Has("id") {
+			return badRequest("give the object's ID in the path or as the parameter id, not both")
+		}
+	}
+	if v.query.Has("element") && v.query.Get("element") == "" {
+		return badRequest("the parameter element is empty")
+	}
+	if v.id == "" {
+		v.id = v.query.Get("id")
+	}
+	return nil
+}

@@ -1,0 +1,157 @@
+package web
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"io"
+	"mime"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"strconv"
+	"strings"
+
+	"github.com/dorepo/dorepo/dop"
+	"github.com/dorepo/dorepo/handle"
+	"github.com/dorepo/dorepo/operations"
+)
+
+// maxFormBytes bounds a JSON body or a form. It has room for all the attributes that an object may have.
+const maxFormBytes = 4 << 20
+
+// visit is one request, and who made it.
+type visit struct {
+	w      http.ResponseWriter
+	r      *http.Request
+	ctx    context.Context
+	method string // GET for HEAD
+	query  url.Values
+	id     string // the object or handle that it names
+
+	who       handle.Ref // zero for a stranger
+	caller    operations.Caller
+	inSession bool
+}
+
+func (v *visit) anonymous() bool { return v.who.Handle == "" }
+
+func (v *visit) isAPI() bool { return strings.HasPrefix(v.r.URL.Path, "/api/") }
+
+// wantsJSON is true in the API and for the console's script. A browser that follows a link gets a page.
+func (v *visit) wantsJSON() bool {
+	accept := v.r.Header.Get("Accept")
+	return !strings.Contains(accept, "text/html") && (v.isAPI() || strings.Contains(accept, "application/json"))
+}
+
+func (v *visit) address() netip.AddrPort {
+	address, _ := netip.ParseAddrPort(v.r.RemoteAddr) // the zero address is not loopback
+	return address
+}
+
+// confidential reports whether nobody on the network can read the request.
+func (v *visit) confidential() bool { return v.r.TLS != nil || v.address().Addr().Unmap().IsLoopback() }
+
+// number reads a parameter that must lie between least and most.
+func (v *visit) number(name string, fallback, least, most int64) (int64, error) {
+	text := v.query.Get(name)
+	if text == "" {
+		return fallback, nil
+	}
+	n, err := strconv.ParseInt(text, 10, 64)
+	if err != nil || n < least || n > most {
+		return 0, badRequest("the parameter %s must be a number from %d to %d", name, least, most)
+	}
+	return n, nil
+}
+
+// flag reads a parameter that is true when it stands alone.
+func (v *visit) flag(name string) (bool, error) {
+	if v.query.Get(name) == "" {
+		return v.query.Has(name), nil
+	}
+	return parseFlag(name, v.query.Get(name))
+}
+
+func parseFlag(name, text string) (bool, error) {
+	set, err := strconv.ParseBool(text)
+	if err != nil {
+		return false, badRequest("%s must be true or false", name)
+	}
+	return set, nil
+}
+
+func (v *visit) bodyType() string {
+	media, _, _ := mime.ParseMediaType(v.r.Header.Get("Content-Type")) // empty if absent or unreadable
+	return media
+}
+
+// body is the request's body. If it fails, that is the sender's doing.
+func (v *visit) body() io.Reader { return senderReader{v.r.Body} }
+
+type senderReader struct{ io.Reader }
+
+func (r senderReader) Read(p []byte) (int, error) {
+	n, err := r.Reader.Read(p)
+	if err != nil && err != io.EOF {
+		err = cutOff(err)
+	}
+	return n, err
+}
+
+func cutOff(err error) error {
+	if dop.CodeOf(err) != 0 {
+		return err
+	}
+	return dop.Errorf(dop.ErrNetwork, "the upload was cut off or is malformed: %w", err)
+}
+
+func (v *visit) readForm() (url.Values, error) {
+	v.r.Body = http.MaxBytesReader(v.w, v.r.Body, maxFormBytes)
+	if err := v.r.ParseForm(); err != nil {
+		return nil, unreadable("form", err)
+	}
+	return v.r.PostForm, nil
+}
+
+// readJSON leaves into as it is if the body is empty.
+func readJSON[T any](v *visit, into *T) error {
+	decoder := json.NewDecoder(http.MaxBytesReader(v.w, v.r.Body, maxFormBytes))
+	decoder.DisallowUnknownFields()
+	if err := decoder.Decode(into); err != nil && err != io.EOF {
+		return unreadable("JSON", err)
+	}
+	if _, err := decoder.Token(); err != io.EOF {
+		return badRequest("something follows the JSON object")
+	}
+	return nil
+}
+
+func unreadable(what string, err error) error {
+	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
+		return refuse(http.StatusRequestEntityTooLarge, "the %s is larger than the limit of %d bytes", what, maxFormBytes)
+	}
+	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		return badRequest("the JSON has a value of the wrong type (%s) at byte %d; the values of attributes are strings", wrong.Value, wrong.Offset)
+	}
+	return badRequest("the %s cannot be read: %v", what, err)
+}
+
+func writeJSON[T any](v *visit, status int, value T) error {
+	v.w.Header().Set("Content-Type", "application/json")
+	v.w.WriteHeader(status)
+	encoder := json.NewEncoder(v.w)
+	encoder.SetEscapeHTML(false)
+	_ = encoder.Encode(value) // fails only if the visitor has gone
+	return nil
+}
+
+// redirect sends the visitor on to a path, which http.Redirect would clean.
+func (v *visit) redirect(path string) error {
+	if v.wantsJSON() {
+		return writeJSON(v, http.StatusOK, map[string]string{"next": path})
+	}
+	v.w.Header().Set("Location", path)
+	v.w.WriteHeader(http.StatusSeeOther)
+	return nil
+}
