@@ -18,7 +18,7 @@ type browseView struct {
 	Query, Sort, Prefix string
 	Orders              []orderView
 	Total               int64
-	Behind bool
+	Behind              bool
 	Previous, Next      string
 
 	// Closed says that the visitor may only open an object by its identifier.

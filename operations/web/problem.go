@@ -31,7 +31,9 @@ func refuse(status int, format string, args ...any) error {
 	return &problem{status: status, Message: fmt.Sprintf(format, args...)}
 }
 
-func badRequest(format string, args ...any) error { return dop.Errorf(dop.ErrBadRequest, format, args...) }
+func badRequest(format string, args ...any) error {
+	return dop.Errorf(dop.ErrBadRequest, format, args...)
+}
 
 var errSignInFirst = dop.Errorf(dop.ErrDenied, "this page is for those who have signed in")
 

@@ -29,15 +29,17 @@ type fileForm struct {
 }
 
 func (v *visit) readFileForm() (*fileForm, error) {
-	parts, err := v.r.MultipartReader()
-	if err != nil {
-		return nil, unreadable("form", err)
+	media, params, _ := mime.ParseMediaType(v.r.Header.Get("Content-Type")) // empty if unreadable
+	if media != "multipart/form-data" || params["boundary"] == "" {
+		return nil, badRequest("the Content-Type must be multipart/form-data, with a boundary")
 	}
-	return readFileForm(parts)
+	return readFileForm(v.body(), params["boundary"])
 }
 
-func readFileForm(parts *multipart.Reader) (*fileForm, error) {
-	form := &fileForm{fields: map[string]string{}, parts: parts}
+func readFileForm(body io.Reader, boundary string) (*fileForm, error) {
+	// Package multipart takes an end among a part's headers for the end of the form, so it is never shown one.
+	endless := io.MultiReader(body, strings.NewReader("\r\n"), unfinished{})
+	form := &fileForm{fields: map[string]string{}, parts: multipart.NewReader(endless, boundary)}
 	for room := int64(maxFormBytes); ; {
 		part, file, err := form.next()
 		if part == nil || file != nil {
@@ -59,11 +61,15 @@ func readFileForm(parts *multipart.Reader) (*fileForm, error) {
 	}
 }
 
+type unfinished struct{}
+
+func (unfinished) Read([]byte) (int, error) { return 0, io.ErrUnexpectedEOF }
+
 // next returns the next part, or nil at the end, and the file that it holds, if it does.
 func (f *fileForm) next() (*multipart.Part, *operations.File, error) {
 	for {
 		part, err := f.parts.NextPart()
-		if err == io.EOF { // only the closing boundary gives it unwrapped
+		if err == io.EOF {
 			return nil, nil, nil
 		} else if err != nil {
 			return nil, nil, cutOff(err)
