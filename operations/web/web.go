@@ -91,7 +91,7 @@ func New(options Options) *Site {
 // routes nor an object's identifier to proxy, the Handle proxy.
 func (s *Site) Handler(proxy http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if server.IsTunnel(r) || !s.serve(w, r) {
+		if !s.serve(w, r) {
 			proxy.ServeHTTP(w, r)
 		}
 	})
