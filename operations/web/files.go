@@ -55,9 +55,6 @@ func (s *Site) filesView(v *visit, access *operations.Access, self string) (file
 	} else {
 		view.Path = view.First
 	}
-	if !utf8.ValidString(view.From) || strings.ContainsRune(view.From, 0) {
-		return view, badRequest("the name of a file is UTF-8 text")
-	}
 	elements, more, err := s.elements(v, access, cmp.Or(justBefore(from), v.query.Get("after")), filesPerPage, false)
 	view.elements = elements
 	var total int64

@@ -2,6 +2,7 @@ package web
 
 import (
 	"strings"
+	"unicode/utf8"
 
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/operations"
@@ -75,6 +76,9 @@ func (s *Site) search(v *visit, cursor, limit int64) (found listing, err error) 
 
 // elements returns up to limit elements whose names follow after, and whether there are more.
 func (s *Site) elements(v *visit, access *operations.Access, after string, limit int, withRules bool) (page []*repo.Element, more bool, err error) {
+	if !utf8.ValidString(after) || strings.ContainsRune(after, 0) {
+		return nil, false, badRequest("the name of an element is UTF-8 text without NUL")
+	}
 	for element, err := range s.service.Elements(v.ctx, access, after) {
 		switch {
 		case err != nil:
