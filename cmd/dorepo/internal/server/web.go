@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net"
@@ -24,7 +25,7 @@ func (s *Server) startWeb(ctx context.Context) error {
 		Service: s.operations, Handles: s.handleServer, Resolver: s.resolver, Login: s.login(),
 		Name: set.Name, Version: s.version, PublicURL: set.PublicURL, CiteURL: set.CiteURL,
 		RemoteURL:   "https://" + net.JoinHostPort(s.advertised.httpHost, strconv.Itoa(int(s.advertised.httpPort))),
-		SessionLife: set.SessionLife, LinkLife: set.LinkLife, Log: s.log,
+		SessionLife: set.SessionLife, LinkLife: set.LinkLife, Peers: s.peers, Log: s.log,
 	}
 	// Plain HTTP spares a browser on this machine the warning about a self-signed certificate.
 	options.LocalURL = options.RemoteURL
@@ -43,6 +44,22 @@ func (s *Server) startWeb(ctx context.Context) error {
 			time.Now().Add(set.LinkLife).Format("15:04 MST"), link))
 	}
 	return nil
+}
+
+// peers describes each log that flows to or from another copy.
+func (s *Server) peers(ctx context.Context) (peers []web.Peer, err error) {
+	status, err := s.mirror.Status(ctx)
+	for _, flow := range status.Flows {
+		peer := web.Peer{Name: flow.Peer, Role: "sends " + flow.Log, Lag: flow.Lag}
+		if flow.Outgoing {
+			peer.Role = "receives " + flow.Log
+		}
+		if flow.Failing {
+			peer.Error = cmp.Or(flow.Error, "no contact")
+		}
+		peers = append(peers, peer)
+	}
+	return peers, err
 }
 
 // withWeb serves objects and the console, and passes the rest to next.
