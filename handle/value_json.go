@@ -87,7 +87,11 @@ func (v *Value) fromJSON(in valueJSON) error {
 func formatTime(unix uint32) string { return time.Unix(int64(unix), 0).UTC().Format(time.RFC3339) }
 
 func parseTime(s string) (uint32, error) {
-	t, err := time.Parse(time.RFC3339, s)
+	iso := strings.Replace(s, " ", "T", 1)
+	t, err := time.Parse(time.RFC3339, iso)
+	if err != nil {
+		t, err = time.Parse("2006-01-02T15:04:05Z0700", iso)
+	}
 	if err != nil || t.Unix() < 0 || t.Unix() > math.MaxUint32 {
 		return 0, fmt.Errorf("%q is not a time such as 2030-01-31T12:00:00Z", s)
 	}

@@ -118,6 +118,7 @@ func TestValueJSONInput(t *testing.T) {
 		`{"index":1,"type":"URL","data":"x"}`:                                          `1 "x" 86400 1110`,
 		`{"index":"2","type":"A","data":{"format":"hex","value":"4142"},"ttl":"60"}`:   `2 "AB" 60 1110`,
 		`{"index":3,"type":"HS_SECKEY","data":"pw"}`:                                   `3 "pw" 86400 1100`,
+		`{"index":4,"ttl":"1970-01-01 01:01:00+0100"}`:                                 `4 "" 60 1110`,
 		`{"type":"URL","data":"x"}`:                                                    `needs an "index"`,
 		`{"index":-1}`:                                                                 `not an index`,
 		`{"index":1,"permissions":"111"}`:                                              `four digits`,

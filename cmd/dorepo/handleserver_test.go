@@ -1,34 +1,19 @@
 package main
 
 import (
-	"os"
 	"path/filepath"
 	"testing"
-	"time"
 
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/handle/resolver"
 	"github.com/dorepo/dorepo/handle/wire"
 )
 
-// handleClient returns a resolver that asks only s, and its administrator.
-func (s *testServer) handleClient() (*resolver.Resolver, *resolver.Admin) {
-	file, err := os.ReadFile(filepath.Join(s.data, "siteinfo.json"))
-	must(s.t, err)
-	site, err := handle.ParseSite(file)
-	must(s.t, err)
-	file, err = os.ReadFile(filepath.Join(s.data, "admin", "admpriv.bin"))
-	must(s.t, err)
-	key, err := handle.ParsePrivateKey(file, nil)
-	must(s.t, err)
-	r := resolver.New(resolver.Options{Site: site, CacheBytes: -1, Timeout: time.Minute})
-	return r, r.Admin(resolver.Credentials{ID: s.info.Admin(), Key: key})
-}
-
 func TestHandleWritesSurviveAKill(t *testing.T) {
 	onBothSetups(t, func(t *testing.T, newStorage func() []string) {
 		s := startServer(t, append(newStorage(), "--max-handle-values", "2", "--max-handles-per-prefix", "3")...)
-		r, admin := s.handleClient()
+		c := s.connect()
+		r, admin := c.resolver, c.resolver.Admin(c.credentials)
 		values := []handle.Value{handle.NewValue(1, handle.TypeURL, []byte("a")), handle.NewValue(2, handle.TypeSecretKey, []byte("b"))}
 		name, err := admin.Create(t.Context(), testPrefix+"/Doc", values, 0)
 		must(t, err)
@@ -50,7 +35,7 @@ func TestHandleWritesSurviveAKill(t *testing.T) {
 func TestServerAsCachingResolver(t *testing.T) {
 	home := startServer(t)
 	caching := startServer(t, "--prefix", "other", "--root", filepath.Join(home.data, "siteinfo.json"), "--handle-recursion")
-	r, _ := caching.handleClient()
+	r := resolver.New(resolver.Options{Site: caching.connect().site})
 	if keys, err := r.PublicKeys(t.Context(), home.info.Admin().Handle); len(keys) != 1 {
 		t.Errorf("got %v, %v", keys, err)
 	}
