@@ -179,10 +179,16 @@ func (a *Access) allowsAttributes(operation string, params dop.Pairs) bool {
 	return a.allowsEach(operation, params.Get(paramElement), attributes)
 }
 
+// maxRuledAttributes bounds the checks of one request, where the rules tell attributes apart.
+const maxRuledAttributes = 1000
+
 // allowsEach asks for one attribute at a time, so that none rides in on another's rule.
 func (a *Access) allowsEach(operation, element string, attributes dop.Pairs) bool {
 	if len(attributes) > 1 && !a.rules.Conditional(a.request(operation, nil)) {
 		attributes = attributes[:1]
+	}
+	if len(attributes) > maxRuledAttributes {
+		return false
 	}
 	for _, attribute := range attributes {
 		if !a.allowsOn(operation, element, dop.NewPairs(paramAttributes+"."+attribute.Key, attribute.Value)) {

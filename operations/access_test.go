@@ -315,7 +315,7 @@ func TestPublicAndPrivate(t *testing.T) {
 	refused(t, guest.try(id, dop.OpGetElement, "elementid", "e"), dop.ErrDenied)
 	equal(t, column(t, s.admin.do(id, "dorepo/rights"), "inherited"), "1")
 
-	s.admin.put(s.id, rights.DefaultElement, "accept:* * *")
+	s.admin.put(s.id, rights.DefaultElement, "accept:* * *\naccept:1037/5 1037/anon *")
 	must(t, s.service.SetPublic(t.Context(), admin, id, false))
 	refused(t, guest.try(id, dop.OpGetElement, "elementid", "e"), dop.ErrDenied)
 	refused(t, s.admin.try(id, "dorepo/grant", "caller", "*", "role", "boss"), dop.ErrBadRequest, "read, write")

@@ -71,7 +71,7 @@ func (s *Service) serveEditRights(ctx context.Context, task *Task, _ *dop.Call) 
 	if err != nil {
 		return err
 	}
-	apply := edit.Revoke
+	apply := revoking(edit)
 	if task.operation.ID == opGrant {
 		apply = edit.Grant
 	}
@@ -103,6 +103,19 @@ func (s *Service) serveEditRights(ctx context.Context, task *Task, _ *dop.Call) 
 		return err
 	}
 	return s.repo.DeleteElement(ctx, object, name, func(e *repo.Element) bool { return e == nil || bytes.Equal(e.Data, before) })
+}
+
+// revoking counts what anonymous callers were granted by name as granted to everyone, who can all call so.
+func revoking(edit rights.Edit) func([]byte) ([]byte, error) {
+	return func(rules []byte) ([]byte, error) {
+		rules, err := edit.Revoke(rules)
+		if err != nil || edit.Caller != rights.Everyone {
+			return rules, err
+		}
+		anonymous := edit
+		anonymous.Caller = dop.AnonymousID
+		return anonymous.Revoke(rules)
+	}
 }
 
 // errInherits ends an edit whose result is the default rules, which the object then follows again.

@@ -88,6 +88,9 @@ func newRightsChangeCommand(operation string, cmd *cobra.Command) *cobra.Command
 				return err
 			}
 		}
+		if *isDefault {
+			cmd.PrintErrln("Objects with rules of their own, such as those made public, are not affected.")
+		}
 		return nil
 	})
 }

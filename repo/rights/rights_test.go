@@ -129,6 +129,7 @@ func TestErrorsNameTheLine(t *testing.T) {
 		{rights.ObjectElement, `reject:* a/b\`, "backslash"},
 		{rights.DefaultElement, "reject:* a/caf\xe9", "UTF-8"},
 		{rights.DefaultElement, "accept:* " + strings.Repeat("*a", 60_000), "limit of 50000"},
+		{rights.DefaultElement, "accept:* * k=" + strings.Repeat("a,", 1000), "limit of 1000"},
 		{rights.ListsElement, "staff: a/b", "alone"},
 		{rights.ForwardingElement, "accept:* *", "destination"},
 		{rights.ForwardingElement, "accept:* * * proxyid=caller", "not an option"},

@@ -9,8 +9,12 @@ import (
 	"github.com/dorepo/dorepo/handle"
 )
 
-// maxPatterns bounds the wildcards and alternatives of one file, and so the work of one check.
-const maxPatterns = 50_000
+// The wildcards and alternatives of one file are bounded, and so is the work of
+// one check. Those for parameters cost more, since a value may be long.
+const (
+	maxPatterns          = 50_000
+	maxParameterPatterns = 1000
+)
 
 const elementParam = "elementid"
 
@@ -70,9 +74,15 @@ const (
 
 // Parse reads rules, for identities that are compared as c says.
 func Parse(data []byte, c handle.Case) (*Rules, error) {
-	rules := new(Rules)
+	rules, values := new(Rules), 0
 	err := eachRule(data, func(line string) error {
 		r, _, err := parseRule(line, c)
+		for _, condition := range r.conditions {
+			values += len(condition.values)
+		}
+		if values > maxParameterPatterns {
+			return fmt.Errorf("the file has more than the limit of %d values of parameters", maxParameterPatterns)
+		}
 		rules.lines = append(rules.lines, r)
 		return err
 	})
