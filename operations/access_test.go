@@ -1,6 +1,7 @@
 package operations_test
 
 import (
+	"context"
 	"slices"
 	"strings"
 	"testing"
@@ -137,7 +138,11 @@ func TestWritingContentReachesNoRulesCredentialsOrKeys(t *testing.T) {
 func TestReservedOperationsNeedNaming(t *testing.T) {
 	s := newSite(t, operations.Options{})
 	user := s.user("user")
+	s.service.Register(operations.Operation{ID: dop.OpPushTransaction, OnRepository: true, Reserved: true, Serve: func(context.Context, *operations.Task, *dop.Call) error { return nil }})
 	s.admin.put(s.id, rights.ObjectElement, "accept:* * *\naccept:1037/*,dorepo/* "+user.id+" *")
+	refused(t, user.try(s.id, dop.OpPushTransaction), dop.ErrDenied)
+	s.admin.grant(s.id, user.id, "push")
+	user.do(s.id, dop.OpPushTransaction)
 	refused(t, user.try(s.id, dop.OpQueryAudit), dop.ErrDenied)
 	refused(t, user.try(s.id, "dorepo/verify"), dop.ErrDenied)
 	s.admin.grant(s.id, user.id, "audit")

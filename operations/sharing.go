@@ -45,6 +45,7 @@ var roles = []role{
 	{name: "list", onRepository: true, operations: []string{dop.OpListObjects, dop.OpGetTransactions, dop.OpSearch}},
 	{name: "deposit", onRepository: true, operations: []string{dop.OpCreateObject}, with: []string{dop.OpListObjects, dop.OpGetTransactions, dop.OpSearch}},
 	{name: "audit", onRepository: true, operations: []string{dop.OpQueryAudit, dop.OpGetAudit, opVerify}},
+	{name: "push", onRepository: true, operations: []string{dop.OpPushTransaction}},
 }
 
 // noRules keeps an element that has lost its last rule from being empty, which would bring back the default rules.

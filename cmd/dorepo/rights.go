@@ -24,7 +24,7 @@ const (
 	allRoles        = "all"
 )
 
-var repositoryRoles = []string{"list", "deposit", "audit"}
+var repositoryRoles = []string{"list", "deposit", "audit", "push"}
 
 const rolesHelp = `WHO is a user's name, any handle, "everyone", or @LIST for a named list.
 
@@ -36,7 +36,8 @@ Roles on objects; give IDs, or --default for all objects without rules of their 
 Roles on the repository; give no ID:
   list     list, search and follow the log, as far as they may read
   deposit  list, and create objects, which are then their own
-  audit    read the audit, and verify stored bytes`
+  audit    read the audit, and verify stored bytes
+  push     send transactions as a mirror does, which can change any object or rule`
 
 func init() { commands = append(commands, newRightsCommand) }
 
