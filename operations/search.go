@@ -7,6 +7,7 @@ import (
 	"maps"
 	"math"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/dorepo/dorepo/dop"
@@ -93,10 +94,9 @@ func (s *Service) serveSearch(ctx context.Context, task *Task, call *dop.Call) e
 	if err != nil {
 		return err
 	}
-	info := dop.NewMessage("queryInfo")
-	info.AddInt("totalMatches", int64(found.Total))
-	if info.AddBool("more", found.More); found.Behind {
-		info.AddBool("indexBehind", true)
+	info := dop.NewMessage("queryInfo", "totalMatches", strconv.Itoa(found.Total), "more", strconv.FormatBool(found.More))
+	if found.Behind {
+		info.Add("indexBehind", "true")
 	}
 	if err := call.Send(info); err != nil {
 		return err
