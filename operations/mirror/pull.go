@@ -5,6 +5,8 @@ import (
 	"errors"
 	"io"
 	"iter"
+	"maps"
+	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -53,18 +55,10 @@ func (p pull) deliver(ctx context.Context, records []repo.Transaction, maxBytes 
 			incoming[i] = &repo.Incoming{Transaction: t}
 		}
 	}
-	var fetching errgroup.Group
-	fetching.SetLimit(transfers)
-	for _, i := range latest {
-		fetching.Go(func() error {
-			left[i] = recovered(func() (err error) {
-				incoming[i], err = p.fetch(ctx, upload, records[i], maxBytes)
-				return err
-			})
-			return nil
-		})
-	}
-	_ = fetching.Wait() // failures are in left
+	sideBySide(slices.Collect(maps.Values(latest)), left, func(i int) (err error) {
+		incoming[i], err = p.fetch(ctx, upload, records[i], maxBytes)
+		return err
+	})
 	err := p.merge(ctx, incoming, left, notes)
 	if !errors.Is(err, repo.ErrInvalid) {
 		return err
@@ -80,6 +74,25 @@ func (p pull) deliver(ctx context.Context, records []repo.Transaction, maxBytes 
 		}
 	}
 	return p.merge(ctx, incoming, left, notes)
+}
+
+// sideBySide works on some records of a batch, and puts each one's failure in left.
+func sideBySide(positions []int, left []error, work func(i int) error) {
+	var group errgroup.Group
+	group.SetLimit(transfers)
+	for _, i := range positions {
+		group.Go(func() error {
+			left[i] = recovered(func() error { return work(i) })
+			return nil
+		})
+	}
+	_ = group.Wait() // failures are in left
+}
+
+// isGone reports whether err says that an object or element does not exist, there or here.
+func isGone(err error) bool {
+	return errors.Is(err, dop.ErrNoSuchObject) || errors.Is(err, dop.ErrNoSuchElement) ||
+		errors.Is(err, repo.ErrNoObject) || errors.Is(err, repo.ErrNoElement)
 }
 
 func (p pull) merge(ctx context.Context, incoming []*repo.Incoming, left []error, notes outcome) (err error) {
@@ -104,7 +117,7 @@ func (p pull) fetch(ctx context.Context, upload *repo.Upload, t repo.Transaction
 		return nil, errLarge
 	}
 	body, err := p.open(ctx, &t)
-	if errors.Is(err, dop.ErrNoSuchObject) || errors.Is(err, dop.ErrNoSuchElement) {
+	if isGone(err) {
 		return nil, nil
 	} else if err != nil {
 		return nil, err

@@ -126,7 +126,7 @@ func (p *push) send(ctx context.Context, t repo.Transaction, maxBytes int64) err
 	}
 	element, err := currentElement(ctx, p.repo, &t)
 	switch {
-	case errors.Is(err, repo.ErrNoObject), errors.Is(err, repo.ErrNoElement):
+	case isGone(err):
 		return nil // a later record says that it has gone
 	case err != nil:
 		return err
