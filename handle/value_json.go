@@ -73,7 +73,7 @@ func (v *Value) fromJSON(in valueJSON) error {
 		}
 	}
 	ttl := strings.Trim(string(in.TTL), `"`)
-	if seconds, err := strconv.ParseUint(ttl, 10, 32); err == nil {
+	if seconds, err := parseWhole(in.TTL); err == nil {
 		v.TTL = uint32(seconds)
 	} else if ttl != "" && ttl != "null" {
 		v.AbsoluteTTL = true
@@ -82,6 +82,11 @@ func (v *Value) fromJSON(in valueJSON) error {
 		}
 	}
 	return nil
+}
+
+// parseWhole reads a whole number, also as "4" or 4.0.
+func parseWhole(raw []byte) (uint64, error) {
+	return strconv.ParseUint(strings.TrimSuffix(strings.Trim(string(raw), `"`), ".0"), 10, 32)
 }
 
 func formatTime(unix uint32) string { return time.Unix(int64(unix), 0).UTC().Format(time.RFC3339) }
@@ -102,7 +107,7 @@ func parseTime(s string) (uint32, error) {
 type indexJSON uint32
 
 func (i *indexJSON) UnmarshalJSON(data []byte) error {
-	n, err := strconv.ParseUint(strings.Trim(string(data), `"`), 10, 32)
+	n, err := parseWhole(data)
 	if err != nil {
 		return fmt.Errorf("%s is not an index", data)
 	}
@@ -141,12 +146,17 @@ type dataJSON struct {
 }
 
 func (d *dataJSON) UnmarshalJSON(data []byte) error {
-	if bytes.HasPrefix(data, []byte(`"`)) {
+	if bytes.HasPrefix(data, []byte(`"`)) || isLiteral(data) {
 		*d = dataJSON{"string", bytes.Clone(data)}
 		return nil
 	}
 	type fields dataJSON
 	return json.Unmarshal(data, (*fields)(d))
+}
+
+// isLiteral reports whether a JSON value is a number or a boolean, which stands for its own text.
+func isLiteral(raw []byte) bool {
+	return len(raw) > 0 && strings.IndexByte("-0123456789tf", raw[0]) >= 0
 }
 
 // formatData picks the most readable format that gives the same bytes back.
@@ -201,6 +211,9 @@ func (d dataJSON) bytes() ([]byte, error) {
 		}
 		return nil, nil
 	case "string":
+		if isLiteral(d.Value) {
+			return d.Value, nil
+		}
 		return convert(d, func(s string) ([]byte, error) { return []byte(s), nil })
 	case "base64":
 		return convert(d, decodeBase64)

@@ -115,16 +115,19 @@ func TestValuesSurviveBothEncodings(t *testing.T) {
 
 func TestValueJSONInput(t *testing.T) {
 	for text, want := range map[string]string{
-		`{"index":1,"type":"URL","data":"x"}`:                                          `1 "x" 86400 1110`,
-		`{"index":"2","type":"A","data":{"format":"hex","value":"4142"},"ttl":"60"}`:   `2 "AB" 60 1110`,
-		`{"index":3,"type":"HS_SECKEY","data":"pw"}`:                                   `3 "pw" 86400 1100`,
-		`{"index":4,"ttl":"1970-01-01 01:01:00+0100"}`:                                 `4 "" 60 1110`,
-		`{"type":"URL","data":"x"}`:                                                    `needs an "index"`,
-		`{"index":-1}`:                                                                 `not an index`,
-		`{"index":1,"permissions":"111"}`:                                              `four digits`,
-		`{"index":1,"ttl":"soon"}`:                                                     `neither seconds nor a time`,
-		`{"index":1,"data":{"format":"rot13","value":""}}`:                             `unknown data format`,
-		`{"index":1,"data":{"format":"key","value":{"kty":"RSA"}}}`:                    `malformed`,
+		`{"index":1,"type":"URL","data":"x"}`:                                        `1 "x" 86400 1110`,
+		`{"index":"2","type":"A","data":{"format":"hex","value":"4142"},"ttl":"60"}`: `2 "AB" 60 1110`,
+		`{"index":3,"type":"HS_SECKEY","data":"pw"}`:                                 `3 "pw" 86400 1100`,
+		`{"index":4,"ttl":"1970-01-01 01:01:00+0100"}`:                               `4 "" 60 1110`,
+		`{"type":"URL","data":"x"}`:                                                  `needs an "index"`,
+		`{"index":5.0,"data":42,"ttl":60.0}`:                                         `5 "42" 60 1110`,
+		`{"index":6,"data":{"format":"string","value":true}}`:                        `6 "true" 86400 1110`,
+		`{"index":1.5}`:                                             `not an index`,
+		`{"index":-1}`:                                              `not an index`,
+		`{"index":1,"permissions":"111"}`:                           `four digits`,
+		`{"index":1,"ttl":"soon"}`:                                  `neither seconds nor a time`,
+		`{"index":1,"data":{"format":"rot13","value":""}}`:          `unknown data format`,
+		`{"index":1,"data":{"format":"key","value":{"kty":"RSA"}}}`: `malformed`,
 		`{"index":1,"data":{"format":"admin","value":{"handle":"a/b","index":"300"}}}`: `twelve digits`,
 	} {
 		var v handle.Value
