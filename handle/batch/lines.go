@@ -19,10 +19,11 @@ const maxBytes = 4 << 20
 
 // lines reads text as editors save it, a trimmed line at a time.
 type lines struct {
-	scanner *bufio.Scanner
-	number  int // of the line last read
-	text    string
-	again   bool // the next read repeats text
+	scanner  *bufio.Scanner
+	number   int // of the line last read
+	text     string
+	searched int  // bytes of an unfinished line that hold no ending
+	again    bool // the next read repeats text
 }
 
 func newLines(r io.Reader) *lines {
@@ -37,25 +38,28 @@ func newLines(r io.Reader) *lines {
 	}
 	scanner := bufio.NewScanner(transform.NewReader(buffered, xunicode.BOMOverride(unmarked)))
 	scanner.Buffer(nil, maxBytes)
-	scanner.Split(splitLines)
-	return &lines{scanner: scanner}
+	l := &lines{scanner: scanner}
+	scanner.Split(l.split)
+	return l
 }
 
-// splitLines ends a line at LF, CR, CR LF, or the CR CR LF of a file converted twice.
-func splitLines(data []byte, atEOF bool) (advance int, line []byte, err error) {
-	end := bytes.IndexAny(data, "\r\n")
-	switch {
-	case end < 0 && atEOF && len(data) > 0:
-		return len(data), data, nil
-	case end < 0, data[end] == '\r' && len(data) < end+3 && !atEOF:
+// split ends a line at LF, CR, CR LF, or the CR CR LF of a file converted twice.
+func (l *lines) split(data []byte, atEOF bool) (advance int, line []byte, err error) {
+	end := l.searched
+	for end < len(data) && data[end] != '\r' && data[end] != '\n' {
+		end++
+	}
+	if len(data) == 0 || !atEOF && (end == len(data) || data[end] == '\r' && len(data) < end+3) {
+		l.searched = end
 		return 0, nil, nil
 	}
+	l.searched = 0
 	for _, ending := range []string{"\r\r\n", "\r\n"} {
 		if bytes.HasPrefix(data[end:], []byte(ending)) {
 			return end + len(ending), data[:end], nil
 		}
 	}
-	return end + 1, data[:end], nil
+	return min(end+1, len(data)), data[:end], nil
 }
 
 // isStray covers spaces, the byte-order mark of a joined file, and DOS's end of file.

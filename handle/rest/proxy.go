@@ -38,6 +38,11 @@ func (h *handler) serveProxy(w http.ResponseWriter, r *http.Request) {
 		case refusal.Code == wire.CodeNotResponsible || refusal.Code.IsReferral():
 			status, p.Title, p.Text = http.StatusNotFound, "Handle not found", "This server does not hold that prefix."
 		}
+		w.Header().Set("Vary", "Accept")
+		if wanted := preferences(r.Header.Get("Accept")); len(wanted) > 0 && wanted[0] == "application/json" {
+			(&call{handler: h, w: w, r: r}).send(status, result{Code: refusal.Code, Message: refusal.Message, Handle: name})
+			return
+		}
 		showPage(w, status, p)
 	}
 }
