@@ -43,7 +43,7 @@ type site struct {
 
 func startSite(t *testing.T, configure ...func(*LoginOptions)) *site {
 	s := &site{t: t, Service: handletest.Start(t, prefix, func(o *server.Options) { o.Admins = append(o.Admins, admins) })}
-	s.Store.Set(admins.Handle, handletest.Group(200, adminSecret), secret(302, "test-secret"))
+	s.setAdmin(s.Admin.Key, secret(302, "test-secret"))
 	opts := LoginOptions{Resolver: resolver.New(resolver.Options{Local: s.Store})}
 	for _, change := range configure {
 		change(&opts)
@@ -57,6 +57,10 @@ func startSite(t *testing.T, configure ...func(*LoginOptions)) *site {
 	s.client = s.secure.Client()
 	s.client.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
 	return s
+}
+
+func (s *site) setAdmin(key *handle.PrivateKey, more ...handle.Value) {
+	s.Store.Set(s.Admin.ID.Handle, append(more, handletest.Group(200, adminSecret), handle.NewValue(300, handle.TypePublicKey, key.Public().Marshal()))...)
 }
 
 func secret(index uint32, s string) handle.Value {
