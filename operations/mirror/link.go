@@ -26,9 +26,13 @@ type link struct {
 func (n *Node) startLink(ctx context.Context, p peer) *link {
 	l := &link{peer: p, node: n}
 	var work []func(context.Context)
-	if p.name == foreignName {
+	switch {
+	case p.outside && p.isSource:
 		work = l.foreignFlows()
-	} else {
+	case p.outside:
+		work = append(work, l.objectFlow(MethodPush, l.connectToPushOutside))
+		l.flows[0].flow.Address = p.name
+	default:
 		work = append(work, l.keepInTouch)
 		if p.isSource && !p.Push || !p.isSource && p.Writable {
 			work = append(work, l.objectFlow(MethodPull, l.connectToPull), l.handleFlow(MethodPull, "", l.pullHandles))

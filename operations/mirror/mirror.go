@@ -70,7 +70,10 @@ type Options struct {
 	Shared bool
 	// Foreign, if set, is a service to follow that is no part of the tree.
 	Foreign *Foreign
-	Log     zerolog.Logger
+	// PushTo lists the TLS addresses of other servers of the repository that are no
+	// part of the tree, such as CNRI's. Each must hold one of its public keys.
+	PushTo []string
+	Log    zerolog.Logger
 }
 
 // Node is one server's part in mirroring. It is safe for concurrent use.

@@ -7,12 +7,15 @@ import (
 	"io"
 	"iter"
 	"math"
+	"net"
+	"strconv"
 	"strings"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/dop/client"
+	"github.com/dorepo/dorepo/handle/resolver"
 	"github.com/dorepo/dorepo/operations/internal/txn"
 	"github.com/dorepo/dorepo/repo"
 )
@@ -22,6 +25,8 @@ type push struct {
 	client *client.Client
 	repo   *repo.Repository
 	begun  bool
+	// outside says that the peer is not dorepo.
+	outside bool
 }
 
 func (l *link) connectToPush(ctx context.Context, attempt int) (route, error) {
@@ -30,6 +35,24 @@ func (l *link) connectToPush(ctx context.Context, attempt int) (route, error) {
 		return nil, err
 	}
 	return &push{client: c, repo: l.node.repo}, nil
+}
+
+func (l *link) connectToPushOutside(_ context.Context, _ int) (route, error) {
+	n := l.node
+	host, portText, err := net.SplitHostPort(l.name)
+	if err != nil {
+		return nil, err
+	}
+	port, err := strconv.Atoi(portText)
+	if err != nil {
+		return nil, err
+	}
+	directory := resolver.New(resolver.Options{Local: n.repo.Handles()})
+	c, err := client.New(client.Options{
+		Resolver: directory, Auth: dop.KeyAuth(n.options.ID, n.options.Key),
+		Repository: n.options.ID, Server: &dop.ServerInfo{Host: host, Port: port, TLSPort: port},
+	})
+	return &push{client: c, repo: n.repo, outside: true}, err
 }
 
 func (p *push) close() { p.client.Close() }
@@ -116,6 +139,9 @@ func (p *push) sendAll(ctx context.Context, records []repo.Transaction, left []e
 }
 
 func (p *push) send(ctx context.Context, t repo.Transaction, maxBytes int64) error {
+	if object, err := p.repo.Lookup(ctx, t.ObjectID); err != nil || object != nil && t.Kind != repo.DeleteObject && t.Stamp <= object.Deleted {
+		return err // a deletion follows that would void it
+	}
 	if t.Kind != repo.UpdateElement {
 		stream, err := p.client.Invoke(ctx, dop.Request{Operation: dop.OpPushTransaction, Params: txn.Pairs(&t)})
 		if err != nil {
@@ -136,7 +162,7 @@ func (p *push) send(ctx context.Context, t repo.Transaction, maxBytes int64) err
 	stream, err := send(ctx, p.client, dop.Request{Operation: dop.OpPushTransaction, Params: txn.Pairs(&t)}, func() (io.ReadCloser, error) {
 		return p.repo.ReadChecked(ctx, element.Content)
 	})
-	if failure, ok := errors.AsType[*dop.Error](err); ok && failure.Code == dop.ErrServer && strings.Contains(failure.Message, outOfDate) {
+	if failure, ok := errors.AsType[*dop.Error](err); ok && failure.Code == dop.ErrServer && (p.outside || strings.Contains(failure.Message, outOfDate)) {
 		return nil
 	} else if err != nil {
 		return err

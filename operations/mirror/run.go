@@ -100,6 +100,8 @@ type supervisor struct {
 type peer struct {
 	name     string
 	isSource bool
+	// outside marks the Foreign service and the servers of PushTo, which speak only the standard operations.
+	outside bool
 	Mode
 }
 
@@ -125,7 +127,10 @@ func (n *Node) peers(ctx context.Context) (map[string]peer, error) {
 		peers[own.Source] = peer{name: own.Source, isSource: true, Mode: own.Mode}
 	}
 	if n.options.Foreign != nil {
-		peers[foreignName] = peer{name: foreignName, isSource: true}
+		peers[foreignName] = peer{name: foreignName, isSource: true, outside: true}
+	}
+	for _, address := range n.options.PushTo {
+		peers[address] = peer{name: address, outside: true}
 	}
 	return peers, nil
 }

@@ -88,7 +88,7 @@ func (n *Node) Status(ctx context.Context) (Status, error) {
 	}
 	status.Flows = slices.DeleteFunc(status.Flows, func(f Flow) bool { return peers[f.Peer].name == "" })
 	for _, p := range peers {
-		if p.name == foreignName || p.isSource != p.Push {
+		if p.outside || p.isSource != p.Push {
 			continue // this side does the work
 		}
 		theirs, err := n.reportedFlows(ctx, p)
@@ -153,15 +153,12 @@ func (n *Node) reportedFlows(ctx context.Context, p peer) ([]Flow, error) {
 
 // complete adds what the side that runs a flow does not know best.
 func (n *Node) complete(ctx context.Context, f *Flow) error {
-	if f.Peer == foreignName {
-		return nil
-	}
 	servers, err := n.members(ctx, f.Peer)
 	addresses := make([]string, len(servers))
 	for i, server := range servers {
 		addresses[i] = server.DOP.Address()
 	}
-	if f.Address = strings.Join(addresses, ","); err != nil || !f.Outgoing {
+	if f.Address = cmp.Or(f.Address, strings.Join(addresses, ",")); err != nil || !f.Outgoing {
 		return err
 	}
 	oldest, err := n.firstAfter(ctx, f.Log, f.Cursor)

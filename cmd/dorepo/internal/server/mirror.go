@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net"
 	"os"
 	"slices"
 
@@ -31,6 +32,15 @@ type mirrorPart struct {
 func (s *Server) readMirrorSettings(context.Context) (err error) {
 	if s.foreign, err = s.readForeign(); err != nil {
 		return err
+	}
+	for _, address := range s.settings.Mirror.ObjectMirrors {
+		if _, _, err := net.SplitHostPort(address); err != nil {
+			return fmt.Errorf("--object-mirror takes HOST:PORT: %w", err)
+		}
+		// CNRI's server logs what it is pushed under times of its own, so it would come back as news.
+		if s.settings.Mirror.Follow.Repository != "" {
+			return errors.New("--object-mirror and --follow-repository cannot be used together: changes could circulate for ever")
+		}
 	}
 	path := s.settings.Mirror.Join
 	if path == "" {
@@ -105,7 +115,7 @@ func (s *Server) enlist(ctx context.Context) error {
 	oldKey, _ := s.folder.ReadKey(datadir.RepositoryKey+".old", s.passphrase) // there seldom is one
 	s.mirror = mirror.New(s.repository, mirror.Options{
 		ID: s.roster.Repository, Roster: s.roster, Key: s.keys.repository, OldKey: oldKey,
-		Shared: s.storage.Store.Shared(), Foreign: s.foreign, Log: s.log,
+		Shared: s.storage.Store.Shared(), Foreign: s.foreign, PushTo: s.settings.Mirror.ObjectMirrors, Log: s.log,
 	})
 	if s.settings.Mirror.Promote {
 		if err := s.mirror.Promote(ctx); err != nil {

@@ -13,6 +13,7 @@ type Mirror struct {
 	Join          string
 	Promote       bool
 	HandleMirrors []string
+	ObjectMirrors []string
 	Follow        Follow
 }
 
@@ -30,6 +31,7 @@ func (s *Mirror) bind(flags *pflag.FlagSet) {
 	flags.BoolVar(&s.Promote, "promote", false, "make this mirror the source, since its own is lost for good")
 	CommandLineOnly(flags, "promote")
 	flags.StringSliceVar(&s.HandleMirrors, "handle-mirror", nil, "`INDEX:HANDLE` of a Handle.Net mirror's key, which may copy every handle")
+	flags.StringSliceVar(&s.ObjectMirrors, "object-mirror", nil, "`HOST:PORT` at which a CNRI DO Repository takes TLS, to push every object to")
 
 	f := &s.Follow
 	flags.StringVar(&f.Site, "follow-site", "", "siteinfo `file` of a Handle.Net server to follow")
