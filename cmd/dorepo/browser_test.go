@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -15,6 +16,8 @@ import (
 	"github.com/chromedp/cdproto/input"
 	"github.com/chromedp/chromedp"
 	"github.com/chromedp/chromedp/kb"
+
+	"github.com/dorepo/dorepo/dop"
 )
 
 // browserTab is a tab of a headless Chromium that lasts as long as the test.
@@ -102,15 +105,18 @@ func TestBrowserDepositsFindsPublishesAndDownloads(t *testing.T) {
 
 	tab.goesTo(chromedp.Navigate(printedSignInLink(t, s)), 200, testPrefix+"/admin")
 	tab.goesTo(clickOn(`nav a[href="/console/deposit"]`), 200, "Drop files")
-	tab.do(typeInto("[name=title]", "Harbour survey"), typeInto("[name=id]", testPrefix+"/../survey #1+2%"),
+	tab.do(typeInto("[name=title]", "Harbour survey"), typeInto("[name=id]", testPrefix+"/admin"),
 		chromedp.SetUploadFiles(chromedp.CSS("[type=file]"), []string{file}))
 	tab.drop(folder)
 	tab.do(chromedp.WaitVisible(chromedp.CSS(".chosen li:nth-child(2)")))
+	// The ID is taken. What was typed and chosen outlasts the refusal.
+	tab.do(clickOn("#deposit"), chromedp.WaitVisible(chromedp.CSS(".failure")))
+	tab.do(typeInto("[name=id]", "/../survey #1+2%"))
 	tab.goesTo(clickOn("#deposit"), 200, "is deposited", name, "notes/tides.txt", "High water at noon")
 
 	tab.goesTo(clickOn(".brand"), 200)
 	tab.goesTo(typeInto("[name=q]", "harbour"+kb.Enter), 200, "1 object found")
-	tab.goesTo(clickOn(".objects .title"), 200, "Private", testPrefix+"/../survey #1+2%")
+	tab.goesTo(clickOn(".objects .title"), 200, "Private", testPrefix+"/admin/../survey #1+2%")
 	landingPage := tab.evaluate(`document.getElementById("citation").href`)
 	tab.goesTo(clickOn("#edit"), 200)
 	tab.goesTo(clickOn("#share"), 200, "Anyone can now read")
@@ -137,7 +143,12 @@ func TestBrowserDepositsFindsPublishesAndDownloads(t *testing.T) {
 		}
 		return err
 	})
-	if log := s.log(); !strings.Contains(log[strings.LastIndex(log, `"caller":`):], `"caller":"anonymous"`) {
-		t.Error("the download was not anonymous")
-	}
+	eventually(t, func() error {
+		for line := range strings.Lines(s.log()) {
+			if strings.Contains(line, name) && strings.Contains(line, `"caller":"`+dop.AnonymousID+`"`) {
+				return nil
+			}
+		}
+		return errors.New("the log has no anonymous download")
+	})
 }

@@ -198,7 +198,7 @@ func (s *Site) apiPut(v *visit) error {
 	}
 	condition, replaced := precondition(v.r.Header), false
 	content, err := s.service.Store(v.ctx, v.caller, v.id, name, body, repo.PutOptions{
-		Append: appending, Attributes: typeAttributes(v.r.Header.Get("Content-Type")),
+		Append: appending, Attributes: s.ifAllowed(v, name, typeAttributes(v.r.Header.Get("Content-Type"))),
 		If: func(old *repo.Element) bool {
 			replaced = old != nil
 			return condition == nil || condition(old)

@@ -53,6 +53,20 @@ func TestAnObjectsLife(t *testing.T) {
 	w.admin.get(apiLink(prefix + "/never")).is(404)
 }
 
+func TestRulesWrittenByHand(t *testing.T) {
+	w := newWorld(t)
+	id := w.deposit("title", "Tides", "@open", "1", "@sealed", "2")
+	rules := "accept:1037/6\t" + guestID + "\t*\naccept:1037/5\t*\telementid=open\naccept:1037/50\t*\t*\n"
+	w.admin.do("PUT", elementLink(id, "internal.rights"), "nonsense").is(400, "line 1")
+	w.admin.do("PUT", elementLink(id, "internal.rights"), rules).is(201)
+	w.stranger.get("/"+id).is(200, "element=open").lacks("sealed", "format=zip")
+	w.stranger.get("/" + id + "?preview=sealed").is(200).lacks("sealed</")
+	w.guest.do("PUT", elementLink(id, "new"), "3", "Content-Type", "text/plain").is(201)
+	w.guest.do("PUT", elementLink(id, "internal.rights"), "").is(403)
+	w.admin.do("PATCH", apiLink(id), `{"public": false}`).is(204)
+	w.stranger.get(elementLink(id, "open")).is(401)
+}
+
 func TestRangesAndConditions(t *testing.T) {
 	w := newWorld(t)
 	data := strings.Repeat("0123456789", 10_000)

@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/operations"
 )
 
@@ -43,6 +44,16 @@ func (s *Site) create(v *visit, deposit operations.Deposit, public bool) (string
 		return id, refuse(p.status, "%s was created, but could not be made public: %s", id, p.Message)
 	}
 	return id, nil
+}
+
+// ifAllowed drops the media type of an upload by someone who may write bytes but no attributes.
+func (s *Site) ifAllowed(v *visit, element string, attributes map[string]string) map[string]string {
+	params := dop.NewPairs("elementid", element)
+	params.AddMap("att", attributes)
+	if attributes == nil || s.service.Authorize(v.ctx, v.caller, dop.Request{Object: v.id, Operation: dop.OpSetAttributes, Params: params}) != nil {
+		return nil
+	}
+	return attributes
 }
 
 // changeAttributes sets before it removes, so that a failure between the two loses nothing.

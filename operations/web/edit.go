@@ -212,7 +212,7 @@ func (s *Site) addFiles(v *visit) error {
 	var added int64
 	for file, err := range form.files() {
 		if err == nil {
-			options.Attributes = file.Attributes
+			options.Attributes = s.ifAllowed(v, file.Name, file.Attributes)
 			_, err = s.service.Store(v.ctx, v.caller, v.id, file.Name, file.Body, options)
 		}
 		if errors.Is(err, repo.ErrChanged) {

@@ -66,7 +66,7 @@ func (s *Site) filesView(v *visit, access *operations.Access, self string) (file
 		}
 		if access.Reads(element.Name) {
 			row.Link = elementLink(id, element.Name)
-			if element.Size > 0 && (isImage(element) || mayBeText(element)) && len(elements) > 1 {
+			if element.Size > 0 && (isImage(element) || mayBeText(element)) {
 				row.Preview = withParam(withParam(withParam(self, "from", from), "after", v.query.Get("after")), "preview", element.Name)
 			}
 		}

@@ -65,6 +65,11 @@ func (s *Site) landingPage(v *visit) error {
 		return a.Name == descriptionKey || a.Name == titleKey && a.Value == view.Title
 	})
 	view.Previews = s.previews(v, access, view.Files.elements)
+	for i, row := range view.Files.Rows {
+		if slices.ContainsFunc(view.Previews, func(shown previewView) bool { return shown.Name == row.Name }) {
+			view.Files.Rows[i].Preview = ""
+		}
+	}
 	if (len(view.Files.Rows) > 0 || view.Files.From != "") && access.Allows(dop.OpSerializeObject, nil) {
 		view.Zip = withParam(view.JSON, "format", "zip")
 	}

@@ -90,17 +90,18 @@ func (s *Site) onRepository(operation string) dop.Request {
 
 var templates = sync.OnceValue(func() map[string]*template.Template {
 	layout := template.Must(template.New("layout.html").Funcs(template.FuncMap{
-		"asset":   func(name string) string { return assetsPath + name + "?v=" + assets()[name].version },
-		"console": consoleLink,
-		"date":    date,
-		"instant": func(millis int64) string { return instant(millis).Format(time.RFC3339) },
-		"ago":     func(millis int64) string { return humanize.Time(time.UnixMilli(min(millis, time.Now().UnixMilli()))) },
-		"span":    func(d time.Duration) string { return max(d.Round(time.Second), time.Second).String() },
-		"size":    size,
-		"number":  humanize.Comma,
-		"count":   count,
-		"change":  describeChange,
-		"formats": func() []string { return valueFormats },
+		"asset":    func(name string) string { return assetsPath + name + "?v=" + assets()[name].version },
+		"console":  consoleLink,
+		"date":     date,
+		"instant":  func(millis int64) string { return instant(millis).Format(time.RFC3339) },
+		"ago":      func(millis int64) string { return humanize.Time(time.UnixMilli(min(millis, time.Now().UnixMilli()))) },
+		"span":     func(d time.Duration) string { return max(d.Round(time.Second), time.Second).String() },
+		"size":     size,
+		"number":   humanize.Comma,
+		"count":    count,
+		"change":   describeChange,
+		"segments": func(link string) []string { return strings.SplitAfter(link, "/") },
+		"formats":  func() []string { return valueFormats },
 	}).ParseFS(embedded, "templates/layout.html"))
 	pages := map[string]*template.Template{}
 	for _, file := range embeddedFolder("templates") {

@@ -70,7 +70,7 @@ func (s *Site) explain(v *visit, err error) *problem {
 		switch {
 		case errors.Is(err, repo.ErrChanged):
 			p.status = http.StatusPreconditionFailed
-		case errors.Is(err, syscall.ENOSPC):
+		case errors.Is(err, repo.ErrFull), errors.Is(err, syscall.ENOSPC):
 			p.status = http.StatusInsufficientStorage
 		case e.Code == dop.ErrDenied:
 			p.loginHelps = v.anonymous() && !errors.Is(err, operations.ErrReadOnly)

@@ -106,9 +106,9 @@ func loginProblem(status int, err error) error {
 }
 
 type signInView struct {
-	Prefix, Identity, Next, OverHTTPS string
-	Token                             string // of a link that the visitor must confirm
-	Secure                            bool
+	Identity, Next, OverHTTPS string
+	Token                     string // of a link that the visitor must confirm
+	Secure                    bool
 }
 
 func (s *Site) signInPage(v *visit) error {
@@ -141,7 +141,7 @@ func (s *Site) showSignInFailure(v *visit, view signInView, err error) error {
 }
 
 func (s *Site) showSignIn(v *visit, view signInView, outcome *problem) error {
-	view.Prefix, view.Secure = s.prefix, v.r.TLS != nil
+	view.Secure = v.r.TLS != nil
 	view.OverHTTPS = withParam("https://"+strings.SplitN(s.origin(v.r), "://", 2)[1]+signInPath, "next", view.Next)
 	return render(s, v, page[signInView]{template: "sign-in", Title: "Sign in", Section: "sign-in", Body: view}.failed(outcome))
 }
@@ -163,6 +163,9 @@ func (s *Site) redeem(v *visit, token string) error {
 func (s *Site) signInBySecret(v *visit, view signInView, secret string) error {
 	if v.r.TLS == nil {
 		return refuse(http.StatusForbidden, "a secret is only taken over HTTPS")
+	}
+	if !strings.Contains(view.Identity, "/") {
+		view.Identity = s.prefix + "/" + view.Identity
 	}
 	who, err := handle.ParseRef(view.Identity)
 	if err != nil {

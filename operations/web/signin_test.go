@@ -62,6 +62,7 @@ func TestSignInByForm(t *testing.T) {
 	w.stranger.get("/console/status").is(200)
 	w.stranger.get(objectsPath).is(200)
 	form.Set("next", "//example.org")
+	form.Set("identity", " guest ")
 	equal(t, "the next page", w.stranger.submit(signInPath, form).is(303).header.Get("Location"), "/")
 }
 

@@ -3,13 +3,13 @@ package web
 import (
 	"bytes"
 	"encoding/json"
-	"fmt"
 	"net/url"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/dorepo/dorepo/handle"
+	"github.com/dorepo/dorepo/handle/batch"
 )
 
 // valueFormats are those of the Handle JSON API. The first three hold text, and the others JSON.
@@ -59,7 +59,7 @@ func newValueView(value handle.Value) valueView {
 		_ = json.Indent(&indented, spelled.Data.Value, "", "  ")
 		view.Data = indented.String()
 	}
-	view.Summary = summarize(value, &view)
+	view.Summary = summarize(value)
 	if view.Secret {
 		view.Format, view.Data = "string", ""
 	}
@@ -69,25 +69,14 @@ func newValueView(value handle.Value) valueView {
 	return view
 }
 
-func summarize(value handle.Value, view *valueView) string {
-	switch {
-	case view.Secret:
+func summarize(value handle.Value) string {
+	if value.Is(handle.TypeSecretKey) {
 		return "A secret, not shown"
-	case view.Format == "admin":
-		admin, _ := handle.UnmarshalAdmin(value.Data) // it has that format only if it parses
-		if admin.Rights == handle.AllRights {
-			return admin.Ref.String() + " has all rights"
-		}
-		return fmt.Sprintf("%s has the rights %012b", admin.Ref, admin.Rights)
-	case view.Format == "vlist":
-		members, _ := handle.UnmarshalVList(value.Data)
-		return shorten(strings.Trim(fmt.Sprint(members), "[]"), 400)
-	case view.Format == "key":
-		return "A public key"
-	case view.Format == "site":
-		return "The addresses and keys of a Handle site"
 	}
-	return shorten(view.Data, 400)
+	if admin, err := handle.UnmarshalAdmin(value.Data); value.Is(handle.TypeAdmin) && err == nil && admin.Rights == handle.AllRights {
+		return admin.Ref.String() + " has all rights"
+	}
+	return shorten(batch.Describe(value), 300)
 }
 
 // retype puts back what was typed into a form that was refused.
