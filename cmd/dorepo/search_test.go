@@ -17,7 +17,7 @@ func TestSearchOverDOP(t *testing.T) {
 	}
 	wantPhrases(t, invoke("query=objatt_title:grusse"), "queryInfo:totalMatches=1&more=false\n",
 		"result:objectid="+first+"&repoid="+testPrefix+"/repository&field:id="+first,
-		"&field:objatt_title=Grüße %26 100%25", "&field:objcreated=20", "&field:elatt_read%255Fme.txt_internal.size=5")
+		"&field:objatt_title=Gr%C3%BC%C3%9Fe %26 100%25", "&field:objcreated=20", "&field:elatt_read%255Fme.txt_internal.size=5")
 	got := invoke("query=year:*", "sortFields=objatt_year,id DESC", "sortOrder=DESC", "pageSize=1", "pageOffset=1",
 		"returnedFields=objatt_year,elatt_read_me.txt_internal.size")
 	if want := "queryInfo:totalMatches=2&more=false\nresult:objectid=" + second + "&repoid=" + testPrefix +
