@@ -90,7 +90,7 @@ func (s *seeker) Read(p []byte) (n int, err error) {
 		s.offset += int64(n)
 		_, _ = s.tally.Write(p[:n])
 	}
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		s.failure = err
 	}
 	return n, err

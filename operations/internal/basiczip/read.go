@@ -212,7 +212,7 @@ type entryReader struct {
 
 func (r entryReader) Read(p []byte) (int, error) {
 	n, err := r.ReadCloser.Read(p)
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		err = r.entry.broken(err)
 	}
 	return n, err
