@@ -1,6 +1,7 @@
 package dop
 
 import (
+	"bytes"
 	"context"
 	"crypto"
 	"crypto/dsa" //nolint:staticcheck // deployed identities have DSA keys
@@ -13,6 +14,9 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
 
 	"github.com/dorepo/dorepo/handle"
 )
@@ -45,8 +49,12 @@ var certificateHashes = map[x509.SignatureAlgorithm]crypto.Hash{
 // ParseCertificate reads a certificate in DER or PEM. It verifies nothing.
 func ParseCertificate(data []byte) (*Certificate, error) {
 	parsed, err := x509.ParseCertificate(data)
-	if block, _ := pem.Decode(data); err != nil && block != nil {
-		parsed, err = x509.ParseCertificate(block.Bytes)
+	if err != nil {
+		// Editors add byte-order marks, and some save UTF-16.
+		text, _, _ := transform.Bytes(unicode.BOMOverride(transform.Nop), data)
+		if block, _ := pem.Decode(bytes.TrimSpace(text)); block != nil {
+			parsed, err = x509.ParseCertificate(block.Bytes)
+		}
 	}
 	if err != nil {
 		return nil, Errorf(ErrCrypto, "not an X.509 certificate: %w", err)

@@ -1,6 +1,7 @@
 package dop_test
 
 import (
+	"bytes"
 	"crypto/rand"
 	"crypto/rsa"
 	"crypto/x509"
@@ -9,6 +10,8 @@ import (
 	"math/big"
 	"testing"
 	"time"
+
+	"golang.org/x/text/encoding/unicode"
 
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/dop/internal/doptest"
@@ -38,12 +41,17 @@ func TestCertificates(t *testing.T) {
 	server.Directory.SetKey("test/grüppe,dsa", dsaKey())
 	server.Directory.SetKey("test/mistake", doptest.Key("challenge"))
 	key := doptest.Key(bob)
+	asPEM := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: issue(t, bob, alice, key, time.Hour)})
+	asUTF16, err := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().Bytes(bytes.ReplaceAll(asPEM, []byte("\n"), []byte("\r\n")))
+	check(t, err)
 	for name, c := range map[string]struct {
 		certificate     []byte
 		issuer, refusal string
 	}{
 		"valid":               {issue(t, bob, alice, key, time.Hour), bob, ""},
-		"PEM":                 {pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: issue(t, bob, alice, key, time.Hour)}), bob, ""},
+		"PEM":                 {asPEM, bob, ""},
+		"PEM with a mark":     {append([]byte("\ufeff "), asPEM...), bob, ""},
+		"PEM in UTF-16":       {asUTF16, bob, ""},
 		"DSA":                 {issue(t, "test/grüppe,dsa", alice, dsaKey(), time.Hour), "test/grüppe,dsa", ""},
 		"SHA-1, CN and O":     {legacyCertificate(t, "300:"+bob), bob, ""},
 		"another index":       {legacyCertificate(t, "301:"+bob), "", "not signed by"},
