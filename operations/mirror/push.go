@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"iter"
 	"math"
@@ -129,7 +130,7 @@ func (p *push) sendAll(ctx context.Context, records []repo.Transaction, left []e
 				left[i] = recovered(func() error { return p.send(ctx, records[i], maxBytes) })
 				if unreachable(left[i]) || errors.Is(left[i], dop.ErrDenied) || ctx.Err() != nil ||
 					left[i] != nil && repo.IsInternal(records[i].Element) {
-					return cmp.Or(left[i], ctx.Err())
+					return fmt.Errorf("%s: %w", describe(&records[i]), cmp.Or(left[i], ctx.Err()))
 				}
 			}
 			return nil

@@ -1,0 +1,134 @@
+package mirror
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"net/netip"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/dorepo/dorepo/dop"
+	"github.com/dorepo/dorepo/handle"
+	"github.com/dorepo/dorepo/handle/resolver"
+	handleserver "github.com/dorepo/dorepo/handle/server"
+	"github.com/dorepo/dorepo/repo"
+)
+
+// answerAsCNRI serves a fixed log, and elements without their size or SHA-256.
+func answerAsCNRI(log []string, elements, attributes map[string]string) func(context.Context, *dop.Call) error {
+	return func(_ context.Context, call *dop.Call) error {
+		name := strings.TrimSpace(call.Object + " " + call.Params.Get("elementid"))
+		output, found := elements[name]
+		switch call.Operation {
+		case dop.OpGetTransactions:
+			output, found = "", true
+			if call.Params.Get("txn_id") == "0" {
+				output = "misc:txn_type=" + strings.Join(log, "\nmisc:txn_type=") + "\n"
+			}
+		case dop.OpGetAttributes:
+			output, found = "response:"+attributes[name]+"\n", true
+		}
+		if !found {
+			return dop.Errorf(dop.ErrNoSuchElement, "none")
+		}
+		_, err := io.WriteString(call, output)
+		return errors.Join(err, errAnswered)
+	}
+}
+
+func TestGapsInCNRIsLogAreFilled(t *testing.T) {
+	from, to := newRig(t, repo.Options{}), newRig(t, repo.Options{})
+	from.intercept = answerAsCNRI([]string{
+		"add&object_id=1/a&tstamp=1000&atstamp=0",
+		"update_element&object_id=1/a&elementid=zipped&tstamp=1001&atstamp=0",
+		"update_attribute&object_id=1/a&elementid=made&tstamp=1002&atstamp=1001&att.k=z",
+		"update_attribute&object_id=1/a&elementid=made&tstamp=1003&atstamp=1001&att.k=a",
+		"comment&object_id=1/a&tstamp=1004&atstamp=7",
+		"add&object_id=1/b&tstamp=1005&atstamp=0",
+		"del&object_id=1/b&tstamp=1006&atstamp=1002",
+		"del&object_id=" + testID + "&tstamp=1007&atstamp=0",
+		"update_element&object_id=1/a&elementid=cut&tstamp=1008&atstamp=0",
+	}, map[string]string{"1/a zipped": "abc", "1/a made": "", "1/a cut": "ab"}, map[string]string{
+		"1/a": "att.title=kept", "1/a zipped": "att.internal.size=3&att.mime=text", "1/a made": "att.internal.size=0&att.k=a",
+		"1/a cut": "att.internal.size=3",
+	})
+	l := &link{peer: peer{name: "peer"}, node: to.Node}
+	defer startJob(t.Context(), l.objectFlow(MethodPull, func(context.Context, int) (route, error) {
+		c, err := to.dial(from.member, to.options.Key)
+		source := &remote{client: c, poll: time.Hour}
+		return &foreignPull{pull{source, to.repo}, source, to.Node}, err
+	})).stop()
+	awaitFlow(t, l.flows[0].snapshot, func(f Flow) bool { return f.Cursor == 1008 && f.Waiting == 1 && strings.Contains(f.Error, `"cut"`) })
+	got := to.contents(t)
+	for key, want := range map[string]string{"1/a": "title:kept", "1/a zipped": "mime:text", "1/a made": "k:a", testID: "internal.created"} {
+		if !strings.Contains(got[key], want) {
+			t.Errorf("%s is %q, without %q", key, got[key], want)
+		}
+	}
+	if len(got) != 4 {
+		t.Errorf("the copy holds %v", got)
+	}
+}
+
+func TestForeignHandlesAreCopiedButOwnOnesKept(t *testing.T) {
+	from, to, ctx := newRig(t, repo.Options{}), newRig(t, repo.Options{}), t.Context()
+	to.service.SetReadOnly("there")
+	set := func(name, text string) {
+		record := &handle.Record{Name: name, Stamp: time.Now().UnixMilli(), Deleted: text == "", Values: []handle.Value{handle.NewValue(1, "URL", []byte(text))}}
+		must(t, from.repo.Merge(ctx, repo.Changes{Handles: []*handle.Record{record}}))
+	}
+	awaitText := func(name, want string) {
+		t.Helper()
+		eventually(t, func() error {
+			record, err := to.repo.Handles().Get(ctx, name)
+			if want == "" && errors.Is(err, handle.ErrNotFound) || err == nil && string(record.Values[0].Data) == want {
+				return nil
+			}
+			return errors.Join(err, errors.New(name+" is not "+want))
+		})
+	}
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	site := handle.NewSite(netip.MustParseAddr("127.0.0.1"), uint16(listener.Addr().(*net.TCPAddr).Port), 0, testKeys()[1].Public())
+	user := handle.Ref{Handle: testUser, Index: 300}
+	server, err := handleserver.New(handleserver.Options{Store: from.repo.Handles(), Site: site, Key: testKeys()[1], Admins: []handle.Ref{user}})
+	must(t, err)
+	var serving sync.WaitGroup
+	serving.Go(func() { _ = server.ServeTCP(listener) }) // it ends with Shutdown
+	defer serving.Wait()
+	defer server.Shutdown(ctx) //nolint:errcheck // nothing is left in progress
+	to.options.Foreign = &Foreign{
+		Site: site, Resolver: resolver.New(resolver.Options{Site: site}), Handles: true, Interval: 10 * time.Millisecond,
+		Credentials: resolver.Credentials{ID: user, Key: testKeys()[2]},
+	}
+
+	set(testID, "theirs")
+	set("2/dumped", "one")
+	set("2/missed", "one")
+	l := to.startLink(ctx, peer{name: foreignName, isSource: true, outside: true})
+	defer func() { l.stop() }()
+	awaitText("2/dumped", "one")
+	set("2/later", "two")
+	awaitText("2/later", "two")
+	set("2/later", "")
+	awaitText("2/later", "")
+	awaitText(testID, string(testKeys()[0].Public().Marshal()))
+
+	// As if the server had asked for a new dump, which says nothing of what was deleted.
+	l.stop()
+	set("2/missed", "")
+	cursors, err := loadAll[foreignCursor](ctx, to.Node, cursorState)
+	must(t, err)
+	for key, at := range cursors {
+		at.Dumped = false
+		must(t, to.repo.SetState(ctx, cursorState+key, encode(at)))
+	}
+	l = to.startLink(ctx, l.peer)
+	awaitFlow(t, l.flows[0].snapshot, isCurrent)
+	awaitText("2/missed", "")
+	awaitText("2/dumped", "one")
+}
