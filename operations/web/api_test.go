@@ -23,7 +23,7 @@ func TestAnObjectsLife(t *testing.T) {
 	w.admin.do("PUT", object+"?element=a.txt&append", " two").is(200, digest("one two"))
 	w.admin.do("PUT", object+"?element=scan", "x", "Content-Type", "image/png").is(201)
 	w.admin.get(object+"?element=scan").is(200).has("Content-Type", "image/png")
-	w.admin.do("PATCH", object, `{"attributes": {"draft": null, "year": "1911"}}`).is(204)
+	w.admin.do("PATCH", object, "\ufeff"+`{"attributes": {"draft": null, "year": "1911"}}`+"\r\n").is(204)
 	w.admin.do("PATCH", object+"?element=a.txt", `{"attributes": {"note": "raw"}}`).is(204)
 
 	got := decode[objectJSON](w.admin.get(object).is(200))

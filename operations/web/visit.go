@@ -12,6 +12,9 @@ import (
 	"strconv"
 	"strings"
 
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/operations"
@@ -116,7 +119,8 @@ func (v *visit) readForm() (url.Values, error) {
 
 // readJSON leaves into as it is if the body is empty.
 func readJSON[T any](v *visit, into *T) error {
-	decoder := json.NewDecoder(http.MaxBytesReader(v.w, v.r.Body, maxFormBytes))
+	// Some editors start a file with a byte-order mark, or save it as UTF-16.
+	decoder := json.NewDecoder(transform.NewReader(http.MaxBytesReader(v.w, v.r.Body, maxFormBytes), unicode.BOMOverride(transform.Nop)))
 	decoder.DisallowUnknownFields()
 	if err := decoder.Decode(into); err != nil && err != io.EOF {
 		return unreadable("JSON", err)
