@@ -158,6 +158,7 @@ func TestMistakesAreRefused(t *testing.T) {
 	w.admin.do("PUT", object+"?element=a", "x", "Content-Range", "bytes 0-0/4").is(400)
 	w.admin.do("PUT", object+"?element=a", "x", "Content-Encoding", "gzip").is(415)
 	w.admin.do("POST", object, "").is(405).has("Allow", "GET, HEAD, PUT, PATCH, DELETE")
+	w.admin.do("PATCH", object, "{\"attributes\": {\"place\": \"caf\xe9\"}}").is(400, "UTF-8")
 	w.admin.do("PATCH", object, `{"title": "x"}`).is(400, "title")
 	w.admin.do("PATCH", object, `{"attributes": {"year": 1911}}`).is(400, "strings")
 	w.admin.do("PATCH", object, `{"attributes": {"a": "`+strings.Repeat("x", maxFormBytes)+`"}}`).is(413, "limit")

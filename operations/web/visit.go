@@ -12,6 +12,7 @@ import (
 	"strconv"
 	"strings"
 
+	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 
@@ -119,8 +120,9 @@ func (v *visit) readForm() (url.Values, error) {
 
 // readJSON leaves into as it is if the body is empty.
 func readJSON[T any](v *visit, into *T) error {
-	// Some editors start a file with a byte-order mark, or save it as UTF-16.
-	decoder := json.NewDecoder(transform.NewReader(http.MaxBytesReader(v.w, v.r.Body, maxFormBytes), unicode.BOMOverride(transform.Nop)))
+	// Some editors start a file with a byte-order mark, or save it as UTF-16. Package json would garble any other encoding in silence.
+	asUTF8 := transform.Chain(unicode.BOMOverride(transform.Nop), encoding.UTF8Validator)
+	decoder := json.NewDecoder(transform.NewReader(http.MaxBytesReader(v.w, v.r.Body, maxFormBytes), asUTF8))
 	decoder.DisallowUnknownFields()
 	if err := decoder.Decode(into); err != nil && err != io.EOF {
 		return unreadable("JSON", err)
