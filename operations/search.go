@@ -55,9 +55,11 @@ func (s *Service) search(ctx context.Context, caller Caller, query search.Reques
 	}
 	var viewer *search.Viewer
 	if !s.Unrestricted(caller) {
+		key := s.identities(caller)[0]
 		viewer = &search.Viewer{
+			Name:    key,
 			View:    func(ctx context.Context, object *repo.Object) (search.View, error) { return view(ctx, object) },
-			Special: []string{s.identities(caller)[0], s.key},
+			Special: []string{key, s.key},
 		}
 	}
 	results, err := s.engine.Search(ctx, query, viewer)

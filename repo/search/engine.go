@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/rs/zerolog"
-	"golang.org/x/sync/semaphore"
 
 	"github.com/dorepo/dorepo/repo"
 )
@@ -34,7 +33,7 @@ type Options struct {
 	Timeout time.Duration
 	// MaxEntries is how many objects and elements one search may examine. It keeps 8 bytes for each.
 	MaxEntries int
-	// MaxSearches is how many run at a time; others wait.
+	// MaxSearches is how many run at a time; others wait. One Viewer gets at most half.
 	MaxSearches int
 	// MaxLag is how far indexing may fall behind in order to leave the processor to heavy writing.
 	MaxLag time.Duration
@@ -47,7 +46,7 @@ type Engine struct {
 	rows     Rows
 	index    Index
 	options  Options
-	searches *semaphore.Weighted
+	slots    *slots
 	progress *progress
 }
 
@@ -59,7 +58,7 @@ func New(repository *repo.Repository, rows Rows, index Index, options Options) *
 	options.MaxLag = cmp.Or(options.MaxLag, DefaultMaxLag)
 	return &Engine{
 		repo: repository, rows: rows, index: index, options: options,
-		searches: semaphore.NewWeighted(int64(options.MaxSearches)), progress: newProgress(),
+		slots: newSlots(options.MaxSearches), progress: newProgress(),
 	}
 }
 

@@ -42,10 +42,11 @@ func (e *evaluation) page(order []sortField, offset, limit int) (page []int64, t
 	if e.root == nil {
 		return nil, 0, nil
 	}
-	if err := e.engine.searches.Acquire(e.ctx, 1); err != nil {
+	release, err := e.engine.slots.take(e.ctx, e.sight.viewer)
+	if err != nil {
 		return nil, 0, err
 	}
-	defer e.engine.searches.Release(1)
+	defer release()
 	e.estimates = map[*node]int{}
 	matches, err := e.match(e.root, nil)
 	if total = len(matches); err != nil || offset >= total {

@@ -18,6 +18,8 @@ type View interface {
 
 // Viewer is a caller whose rights limit what it finds.
 type Viewer struct {
+	// Name tells it from other callers, so that it cannot keep them all waiting.
+	Name string
 	// View applies the present rules. Objects with the same creator and the same
 	// rights element must get the same view, unless their Key is among Special.
 	View    func(context.Context, *repo.Object) (View, error)
