@@ -10,6 +10,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"slices"
 	"time"
 
 	"golang.org/x/net/ipv4"
@@ -24,6 +25,7 @@ const (
 	lossTimeout = 2 * time.Second
 	// One response in checkInterval is decoded whole and, if certified, has its signature verified.
 	checkInterval = 64
+	maxSegments   = 16
 )
 
 var errLost = fmt.Errorf("no response in %v", lossTimeout)
@@ -42,21 +44,18 @@ func (b *Bench) resolveOne(ctx context.Context, concurrency int, flags wire.Flag
 		// This value is the same on every kind of server, and fits a datagram.
 		query = wire.Query{Name: b.target.Client.Repository(), Types: []string{handle.TypeObjectServer}}
 	}
-	body := query.Append(nil)
-	return b.flood(ctx, concurrency, flags, query.Name, func([]byte) []byte { return body })
+	return b.flood(ctx, concurrency, query.Name, flow{template: wire.Message{Flags: flags, Body: query.Append(nil)}})
 }
 
 func (b *Bench) resolveRandom(ctx context.Context, concurrency int) ([]Result, error) {
 	if err := b.takeSample(ctx); err != nil {
 		return nil, err
 	}
-	return b.flood(ctx, concurrency, wire.DefaultFlags, b.sample[0], func(spare []byte) []byte {
-		return wire.Query{Name: b.sample[rand.IntN(len(b.sample))]}.Append(spare[:0])
-	})
+	return b.flood(ctx, concurrency, b.sample[0], flow{template: wire.Message{Flags: wire.DefaultFlags}, names: b.sample})
 }
 
-// flood keeps resolutions in flight to the server that holds name. query returns the body of the next.
-func (b *Bench) flood(ctx context.Context, concurrency int, flags wire.Flags, name string, query func(spare []byte) []byte) ([]Result, error) {
+// flood runs a copy of f on each socket, to the server that holds name.
+func (b *Bench) flood(ctx context.Context, concurrency int, name string, f flow) ([]Result, error) {
 	site := b.target.Site
 	if site == nil {
 		sites, err := b.target.Resolver.Sites(ctx, name)
@@ -70,10 +69,10 @@ func (b *Bench) flood(ctx context.Context, concurrency int, flags wire.Flags, na
 	if err != nil {
 		return nil, err
 	}
-	f := flow{query: query, template: wire.Message{Op: wire.OpResolve, Flags: flags, Serial: site.Serial}}
+	f.template.Op, f.template.Serial = wire.OpResolve, site.Serial
 	f.template.Version = min(max(wire.Version(site.Major)<<8|wire.Version(site.Minor), wire.V2Dot1), wire.Current)
 	f.template.Suggested, f.template.Expires = wire.Current, uint32(time.Now().Add(wire.Lifetime).Unix())
-	if flags.Has(wire.Certify) {
+	if f.template.Flags.Has(wire.Certify) {
 		if f.key, err = handle.UnmarshalPublicKey(server.PublicKey); err != nil {
 			return nil, fmt.Errorf("the site's key: %w", err)
 		}
@@ -103,12 +102,14 @@ func udpAddress(server *handle.Server) (*net.UDPAddr, error) {
 // receives in batches, so that it takes far less of a processor than the server.
 type flow struct {
 	template wire.Message
-	query    func(spare []byte) []byte
+	names    []string          // to pick from at random; nil if the template has the one query
 	key      *handle.PublicKey // nil unless responses are certified
 	tally    *tally
 
 	slots     []slot
-	outgoing  []ipv4.Message
+	outgoing  [][]byte
+	writes    []ipv4.Message
+	perWrite  int // requests
 	inFlight  int
 	responses int
 }
@@ -116,7 +117,7 @@ type flow struct {
 // slot holds one request. Its place among the slots is the remainder of the request's ID.
 type slot struct {
 	request  wire.Message
-	encoded  [1][]byte
+	encoded  []byte
 	sent     time.Time // zero when idle
 	assembly wire.Assembly
 }
@@ -138,6 +139,10 @@ func (f *flow) run(ctx context.Context, address *net.UDPAddr, end time.Time) err
 		f.slots[i].request.RequestID = uint32(i)
 		f.send(&f.slots[i], now)
 	}
+	// Not every network card can send segments.
+	if f.perWrite = 1; f.names == nil && address.IP.IsLoopback() && segmentWrites(conn, len(f.outgoing[0])) {
+		f.perWrite = maxSegments
+	}
 	for review := now; f.inFlight > 0 && ctx.Err() == nil; {
 		if !now.Before(review) {
 			f.expire(now, end)
@@ -146,14 +151,9 @@ func (f *flow) run(ctx context.Context, address *net.UDPAddr, end time.Time) err
 				return err
 			}
 		}
-		for pending := f.outgoing; len(pending) > 0; {
-			n, err := socket.WriteBatch(pending, 0)
-			if err != nil {
-				return err
-			}
-			pending = pending[n:]
+		if err := f.flush(socket); err != nil {
+			return err
 		}
-		f.outgoing = f.outgoing[:0]
 		n, err := socket.ReadBatch(incoming, 0)
 		if err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
 			return err
@@ -166,11 +166,29 @@ func (f *flow) run(ctx context.Context, address *net.UDPAddr, end time.Time) err
 	return nil
 }
 
+func (f *flow) flush(socket *ipv4.PacketConn) error {
+	f.writes = f.writes[:0]
+	for requests := range slices.Chunk(f.outgoing, f.perWrite) {
+		f.writes = append(f.writes, ipv4.Message{Buffers: requests})
+	}
+	for pending := f.writes; len(pending) > 0; {
+		n, err := socket.WriteBatch(pending, 0)
+		if err != nil {
+			return err
+		}
+		pending = pending[n:]
+	}
+	f.outgoing = f.outgoing[:0]
+	return nil
+}
+
 func (f *flow) send(s *slot, now time.Time) {
 	s.request.RequestID += uint32(len(f.slots))
-	s.request.Body = f.query(s.request.Body)
-	s.encoded[0], s.sent, s.assembly = s.request.Append(s.encoded[0][:0]), now, wire.Assembly{}
-	f.outgoing = append(f.outgoing, ipv4.Message{Buffers: s.encoded[:]})
+	if f.names != nil {
+		s.request.Body = wire.Query{Name: f.names[rand.IntN(len(f.names))]}.Append(s.request.Body[:0])
+	}
+	s.encoded, s.sent, s.assembly = s.request.Append(s.encoded[:0]), now, wire.Assembly{}
+	f.outgoing = append(f.outgoing, s.encoded)
 	f.inFlight++
 }
 
