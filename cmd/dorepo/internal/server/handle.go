@@ -33,7 +33,7 @@ func (s *Server) startHandle(context.Context) (err error) {
 	}
 	options := handleserver.Options{
 		Store: s.repository.Handles(), Site: s.member.Site, Key: s.keys.site, Resolver: s.resolver,
-		Admins: []handle.Ref{s.roster.Admin}, Recursive: set.Recursive, ReadOnly: s.writeAt,
+		Admins: []handle.Ref{s.roster.Admin, {Handle: s.roster.Repository}}, Recursive: set.Recursive, ReadOnly: s.writeAt,
 		Limits: set.Limits, Log: s.log, Observe: observeHandles(s.metrics),
 	}
 	options.Limits.UDPRate = cmp.Or(set.Limits.UDPRate, off)

@@ -166,10 +166,10 @@ func (s *Server) enlistMirror(ctx context.Context, place mirror.Place) (err erro
 	return err
 }
 
-// handleReplication lets the repository's servers, and the mirrors that the settings name, copy the handles.
+// handleReplication lets the mirrors that the settings name copy the handles. The repository's own servers are administrators.
 func (s *Server) handleReplication() (handleserver.Replication, error) {
 	replication := handleserver.Replication{
-		Readers: []handle.Ref{{Handle: s.roster.Repository}}, Log: s.repository.Instance(),
+		Log: s.repository.Instance(),
 		Await: func(ctx context.Context, after int64) error {
 			_, err := s.repository.Wait(ctx, func(head repo.Head) bool { return head.HandleLog > after })
 			return err
