@@ -58,7 +58,8 @@ func TestMirrorServesWithItsSourceDownAndIsPromoted(t *testing.T) {
 	source.awaitFlows(2, flowIsCurrent)
 	writeAt := fmt.Sprintf("write to 127.0.0.1 (DOP port %d", source.info.DOP.Port())
 	chained.try("attr", id, "k=v").fails(t, "read-only", writeAt)
-	chained.try("handle", "create", testPrefix+"/new", "URL=x").fails(t, "read-only", writeAt)
+	// Other Handle writes find the primary site by themselves.
+	chained.try("handle", "home", "20.500.9").fails(t, "read-only", writeAt)
 	replica.try("mirror", "invite", "--writable").fails(t, "read-only")
 	if _, err := os.Stat(filepath.Join(replica.data, "admin")); err == nil {
 		t.Error("the mirror made an administrator of its own")
@@ -108,6 +109,8 @@ func TestInvitationIsForOneServerAndExpires(t *testing.T) {
 	refused(first, "--join again")
 	refused(first, "leave out --prefix", "--join", invitation, "--prefix", "other")
 	refused(first, "not a whole invitation", "--join", writeFile(t, "cut", []byte(`{"format":`)))
+	again := newServer(t, "--join", invitation)
+	must(t, os.CopyFS(again.data, os.DirFS(first.data)))
 	source.start()
 	first.start("--join", invitation)
 
@@ -120,10 +123,8 @@ func TestInvitationIsForOneServerAndExpires(t *testing.T) {
 	must(t, err)
 	refused(second, "TLS key", "--join", writeFile(t, "forged", file))
 
-	// A server that lost all record of having enrolled, but not its keys, gets the same entry.
+	// The folder as it was before is that of a server which never got the source's answer.
 	first.kill()
-	again := newServer(t, "--join", invitation)
-	must(t, os.CopyFS(filepath.Join(again.data, "keys"), os.DirFS(filepath.Join(first.data, "keys"))))
 	again.start()
 	awaitSameData(t, source, again)
 	again.awaitFlows(2, flowIsCurrent)

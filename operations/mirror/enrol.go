@@ -65,7 +65,7 @@ func (n *Node) enrol(ctx context.Context, e enrolment) (w welcome, err error) {
 		return w, dop.Errorf(dop.ErrBadRequest, "%s cannot be a mirror of itself, or of its own mirror", name)
 	}
 	key := invitationState + tokenHash(e.Token)
-	invitation, err := n.claim(ctx, key, e.Member.Key)
+	invitation, err := n.claim(ctx, key, &e.Member)
 	if err != nil {
 		return w, err
 	}
@@ -95,8 +95,8 @@ func (n *Node) enrol(ctx context.Context, e enrolment) (w welcome, err error) {
 	return w, err
 }
 
-// claim ties an invitation to the first key that asks.
-func (n *Node) claim(ctx context.Context, state string, key []byte) (invitation issued, err error) {
+// claim ties an invitation to the first server that asks.
+func (n *Node) claim(ctx context.Context, state string, member *Member) (invitation issued, err error) {
 	const advice = `get another from "dorepo mirror invite"`
 	err = n.repo.UpdateState(ctx, state, func(stored []byte) ([]byte, error) {
 		if stored == nil {
@@ -105,12 +105,12 @@ func (n *Node) claim(ctx context.Context, state string, key []byte) (invitation 
 		switch err := json.Unmarshal(stored, &invitation); {
 		case err != nil:
 			return nil, err
-		case invitation.Key != nil && !bytes.Equal(invitation.Key, key):
+		case invitation.Key != nil && (!bytes.Equal(invitation.Key, member.Key) || invitation.Name != member.DOP.Label):
 			return nil, dop.Errorf(dop.ErrDenied, "the invitation has been used by another server: %s", advice)
 		case time.Now().After(invitation.Expires):
 			return nil, dop.Errorf(dop.ErrDenied, "the invitation expired at %s: %s", invitation.Expires.Format(time.RFC3339), advice)
 		}
-		invitation.Key = key
+		invitation.Key, invitation.Name = member.Key, member.DOP.Label
 		return encode(invitation), nil
 	})
 	return invitation, err

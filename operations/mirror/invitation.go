@@ -64,8 +64,9 @@ type InvitingServer struct {
 type issued struct {
 	Terms
 	Expires time.Time `json:"expires"`
-	// Key is that of the server that used it, which may repeat a request whose answer it lost.
+	// Key, Name and Number are those of the server that used it, which may repeat a request whose answer it lost.
 	Key    []byte `json:"key,omitempty"`
+	Name   string `json:"name,omitempty"`
 	Number uint32 `json:"number,omitempty"`
 	// Finished says that a server which had to be called is up, and need not be called again.
 	Finished bool `json:"finished,omitempty"`
