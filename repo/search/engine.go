@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	lru "github.com/hashicorp/golang-lru/v2"
 	"github.com/rs/zerolog"
 
 	"github.com/dorepo/dorepo/repo"
@@ -48,6 +49,7 @@ type Engine struct {
 	options  Options
 	slots    *slots
 	progress *progress
+	common   *lru.Cache[string, time.Time]
 }
 
 // New returns the engine of a repository, whose store is rows. It answers only while Run runs.
@@ -56,9 +58,10 @@ func New(repository *repo.Repository, rows Rows, index Index, options Options) *
 	options.MaxEntries = cmp.Or(options.MaxEntries, DefaultMaxEntries)
 	options.MaxSearches = cmp.Or(options.MaxSearches, DefaultMaxSearches)
 	options.MaxLag = cmp.Or(options.MaxLag, DefaultMaxLag)
+	common, _ := lru.New[string, time.Time](maxCommonLookups) // fails only for a size below 1
 	return &Engine{
 		repo: repository, rows: rows, index: index, options: options,
-		slots: newSlots(options.MaxSearches), progress: newProgress(),
+		slots: newSlots(options.MaxSearches), progress: newProgress(), common: common,
 	}
 }
 

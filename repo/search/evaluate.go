@@ -143,7 +143,7 @@ func (e *evaluation) estimate(n *node) (candidates int, err error) {
 	switch {
 	case n.test != nil:
 		for _, lookup := range n.test.lookups() {
-			if !add(e.engine.index.Count(e.ctx, lookup, few)) {
+			if !add(e.engine.count(e.ctx, lookup)) {
 				break
 			}
 		}
