@@ -90,7 +90,7 @@ func (r *ElementReader) Read(p []byte) (int, error) {
 	if failure := r.add(p[:n]); failure != nil {
 		return 0, failure
 	}
-	if err == io.EOF {
+	if errors.Is(err, io.EOF) {
 		if failure := r.check(); failure != nil {
 			return n, failure
 		}
