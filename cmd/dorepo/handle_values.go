@@ -133,7 +133,7 @@ func (f *valueFlags) place(drafts []draftValue, existing []handle.Value) (fresh,
 		if d.Index == 0 && !d.Is(handle.TypeAdmin) {
 			same := slices.DeleteFunc(slices.Clone(existing), func(v handle.Value) bool { return !v.Is(d.Type) || claimed[v.Index] })
 			if len(same) > 1 {
-				return nil, nil, fmt.Errorf("the handle has %d values of type %s: say which, as in %d:%[2]s=...", len(same), d.Type, same[0].Index)
+				return nil, nil, fmt.Errorf("the handle has %d values of type %s: say which, as in %d:%[2]s=TEXT", len(same), d.Type, same[0].Index)
 			} else if len(same) == 1 {
 				d.Index = same[0].Index
 			}
