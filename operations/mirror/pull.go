@@ -59,6 +59,9 @@ func (p pull) deliver(ctx context.Context, records []repo.Transaction, maxBytes 
 		incoming[i], err = p.fetch(ctx, upload, records[i], maxBytes)
 		return err
 	})
+	if _, err := notes(left); err != nil {
+		return err // nothing may go ahead
+	}
 	err := p.merge(ctx, incoming, left, notes)
 	if !errors.Is(err, repo.ErrInvalid) {
 		return err
