@@ -32,6 +32,10 @@ type challenged struct {
 const (
 	maxWaiting = 16 // challenges in one session
 	maxKeys    = 16 // tried for a claim of index 0
+
+	// nonceBytes keeps a challenge, even with protocol 2.0's MD5 digest, longer than
+	// the 32 bytes that DOP clients will sign for any server that asks.
+	nonceBytes = 20
 )
 
 // challenge asks who made the request, and keeps it for the answer.
@@ -40,7 +44,7 @@ func (s *Server) challenge(c *call) error {
 	if c.session == nil {
 		m.Session = s.newSessionID()
 	}
-	nonce := make([]byte, 16)
+	nonce := make([]byte, nonceBytes)
 	rand.Read(nonce)
 	one := &challenged{m.SetChallenge(&c.request, nonce), c.request}
 	one.request.Body, one.request.Credential = bytes.Clone(c.request.Body), nil

@@ -146,7 +146,7 @@ func TestChallengesAsCaptured(t *testing.T) {
 		t.Run(exchange.Name, func(t *testing.T) {
 			request, want := exchange.Messages[0].Message(t), exchange.Messages[1].Message(t)
 			got := replay(t, s, exchange.Messages[0])
-			if got.Code != want.Code || got.Flags != want.Flags || got.Version != want.Version || len(got.Body) != len(want.Body) {
+			if got.Code != want.Code || got.Flags != want.Flags || got.Version != want.Version {
 				t.Fatalf("got %+v, want %+v", got, want)
 			}
 			if request.Op == wire.OpVerify {
@@ -154,6 +154,9 @@ func TestChallengesAsCaptured(t *testing.T) {
 					t.Errorf("got %x, want %x", got.Body, want.Body)
 				}
 				return
+			}
+			if challenge, _ := got.Challenge(request); len(challenge.Bytes()) <= 32 {
+				t.Errorf("a DOP client would sign this challenge of %d bytes", len(challenge.Bytes()))
 			}
 			// The nonce is fresh, so the captured proof has to be made again.
 			result := roundTrip(t, s, answer(t, s.Admin, request, got), nil)
