@@ -45,7 +45,10 @@ func TestFirstSyncSurvivesKills(t *testing.T) {
 		copied, watcher := 0, replica.connect().client
 		eventually(t, func() error {
 			copied = 0
-			for range watcher.Objects(ctx) {
+			for _, err := range watcher.Objects(ctx) {
+				if err != nil {
+					return err
+				}
 				copied++
 			}
 			if copied < round*len(ids)/5 {

@@ -50,12 +50,12 @@ func TestMirrorServesWithItsSourceDownAndIsPromoted(t *testing.T) {
 	source := startServer(t)
 	id, gone := source.depositSample(), source.depositSample()
 	replica := startMirror(t, source)
-	chained := startMirror(t, replica)
+	chained, sibling := startMirror(t, replica), startMirror(t, source)
 	source.run("rm", "--object", gone)
 	source.run("handle", "create", testPrefix+"/reader", "300:HS_SECKEY=open sesame")
 	source.run("invoke", id, "dorepo/grant", "caller="+testPrefix+"/reader", "role=read")
-	awaitSameData(t, source, replica, chained)
-	source.awaitFlows(2, flowIsCurrent)
+	awaitSameData(t, source, replica, chained, sibling)
+	source.awaitFlows(4, flowIsCurrent)
 	writeAt := fmt.Sprintf("write to 127.0.0.1 (DOP port %d", source.info.DOP.Port())
 	chained.try("attr", id, "k=v").fails(t, "read-only", writeAt)
 	// Other Handle writes find the primary site by themselves.
@@ -86,10 +86,13 @@ func TestMirrorServesWithItsSourceDownAndIsPromoted(t *testing.T) {
 	replica.start("--promote", "--replace-key", "admin")
 	replica.depositSample()
 	replica.run("handle", "create", testPrefix+"/new", "URL=x")
-	awaitSameData(t, replica, chained)
+	sibling.stop()
+	sibling.start("--join", replica.invite("--writable", "--push-to", sibling.info.DOP.String()))
+	sibling.depositSample()
+	awaitSameData(t, replica, chained, sibling)
 	values, err := chained.connect().resolver.Resolve(t.Context(), source.info.RepositoryID(), handle.TypeObjectServerInfo)
 	must(t, err)
-	if listed, err := dop.ParseServerInfo(values[0].Data); err != nil || len(listed) != 2 || listed[0].Address() != replica.info.DOP.String() {
+	if listed, err := dop.ParseServerInfo(values[0].Data); err != nil || len(listed) != 3 || listed[0].Address() != replica.info.DOP.String() {
 		t.Errorf("the servers are %+v: %v", listed, err)
 	}
 }
