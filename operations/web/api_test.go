@@ -163,6 +163,7 @@ func TestMistakesAreRefused(t *testing.T) {
 	w.admin.do("PATCH", object, `{"attributes": {"year": 1911}}`).is(400, "strings")
 	w.admin.do("PATCH", object, `{"attributes": {"a": "`+strings.Repeat("x", maxFormBytes)+`"}}`).is(413, "limit")
 	w.admin.do("POST", objectsPath, "x", "Content-Type", "text/plain").is(415)
+	w.admin.do("POST", objectsPath, "", "Content-Type", "application/json").is(400, "empty")
 	w.admin.do("POST", objectsPath, "no zip", "Content-Type", "application/zip").is(400)
 	w.admin.upload(objectsPath, "@a", "1", "title", "late").is(400, "before the first file")
 	w.admin.upload(objectsPath, "@a", "1", "@a", "2").is(400)

@@ -34,7 +34,7 @@ func TestALinkSignsInOnce(t *testing.T) {
 	browser.get("/console/status", "Cookie", w.site.cookie(&visit{r: &http.Request{}}).Name+"="+token).is(403)
 
 	fromAfar := httptest.NewRecorder()
-	w.site.Handler(nil).ServeHTTP(fromAfar, httptest.NewRequest("GET", link, nil))
+	w.site.Handler(nil).ServeHTTP(fromAfar, httptest.NewRequest(http.MethodGet, link, nil))
 	equal(t, "the answer to plain HTTP from another machine", fromAfar.Code, 403)
 
 	cookie := browser.get(link).is(303).has("Set-Cookie", "HttpOnly; SameSite=Lax").header.Get("Set-Cookie")

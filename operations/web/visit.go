@@ -93,10 +93,10 @@ func (v *visit) bodyType() string {
 // body is the request's body. If it fails, that is the sender's doing.
 func (v *visit) body() io.Reader { return senderReader{v.r.Body} }
 
-type senderReader struct{ io.Reader }
+type senderReader struct{ from io.Reader }
 
 func (r senderReader) Read(p []byte) (int, error) {
-	n, err := r.Reader.Read(p)
+	n, err := r.from.Read(p)
 	if err != nil && err != io.EOF {
 		err = cutOff(err)
 	}
@@ -118,13 +118,14 @@ func (v *visit) readForm() (url.Values, error) {
 	return v.r.PostForm, nil
 }
 
-// readJSON leaves into as it is if the body is empty.
 func readJSON[T any](v *visit, into *T) error {
 	// Some editors start a file with a byte-order mark, or save it as UTF-16. Package json would garble any other encoding in silence.
 	asUTF8 := transform.Chain(unicode.BOMOverride(transform.Nop), encoding.UTF8Validator)
 	decoder := json.NewDecoder(transform.NewReader(http.MaxBytesReader(v.w, v.r.Body, maxFormBytes), asUTF8))
 	decoder.DisallowUnknownFields()
-	if err := decoder.Decode(into); err != nil && err != io.EOF {
+	if err := decoder.Decode(into); errors.Is(err, io.EOF) {
+		return badRequest("the body is empty; it must be a JSON object, if only {}")
+	} else if err != nil {
 		return unreadable("JSON", err)
 	}
 	if _, err := decoder.Token(); err != io.EOF {
