@@ -19,7 +19,7 @@ import (
 // Postgres is a Postgres server that listens on a Unix socket only.
 type Postgres struct {
 	process
-	dir       string
+	dir, bin  string
 	databases atomic.Int32
 }
 
@@ -32,15 +32,15 @@ func StartPostgres(t testing.TB) *Postgres {
 	dir, err := os.MkdirTemp("", "dorepo-pg-")
 	must(t, err)
 	t.Cleanup(func() { os.RemoveAll(dir) })
+	p := &Postgres{dir: dir, bin: filepath.Dir(initdb)}
 	command := func(program string, args ...string) *exec.Cmd {
-		cmd := exec.Command(filepath.Join(filepath.Dir(initdb), program), append(args, "-D", filepath.Join(dir, "data"))...)
+		cmd := exec.Command(p.Program(program), append(args, "-D", filepath.Join(dir, "data"))...)
 		cmd.Dir, cmd.SysProcAttr = dir, childAttributes(t, dir)
 		return cmd
 	}
 	if output, err := command("initdb", "-A", "trust", "-U", "dorepo", "-E", "UTF8", "--no-locale", "--no-sync").CombinedOutput(); err != nil {
 		t.Fatalf("initdb: %v: %s", err, output)
 	}
-	p := &Postgres{dir: dir}
 	p.process = process{
 		t: t, quit: syscall.SIGQUIT,
 		command: func() *exec.Cmd { return command("postgres", "-k", dir, "-c", "listen_addresses=") },
@@ -50,6 +50,9 @@ func StartPostgres(t testing.TB) *Postgres {
 	p.Start()
 	return p
 }
+
+// Program returns the path of one of Postgres's programs, such as pg_dump.
+func (p *Postgres) Program(name string) string { return filepath.Join(p.bin, name) }
 
 func (p *Postgres) url(database string) string {
 	return "postgres://dorepo@/" + database + "?host=" + p.dir
