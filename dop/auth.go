@@ -115,10 +115,10 @@ func addCertificates(answer *Pairs, certificates [][]byte) {
 }
 
 // checkNonce keeps a caller's key from signing what could be a Handle
-// challenge, a certificate or a TLS handshake, which are all longer.
+// challenge (32 bytes at the least), a certificate or a TLS handshake.
 func checkNonce(nonce []byte) error {
-	if len(nonce) < 16 || len(nonce) > 32 {
-		return Errorf(ErrCrypto, "refusing to sign a nonce of %d bytes; the limit is 16 to 32", len(nonce))
+	if len(nonce) < 16 || len(nonce) >= 32 {
+		return Errorf(ErrCrypto, "refusing to sign a nonce of %d bytes; the limit is 16 to 31", len(nonce))
 	}
 	return nil
 }

@@ -217,7 +217,7 @@ func TestServerProvesItselfWithASecret(t *testing.T) {
 
 func TestOnlyNoncesAreSigned(t *testing.T) {
 	for _, auth := range []dop.Authenticator{doptest.Auth(alice), dop.SecretAuth(alice, []byte("secret"))} {
-		for size, signed := range map[int]bool{0: false, 15: false, 16: true, 32: true, 33: false} {
+		for size, signed := range map[int]bool{0: false, 15: false, 16: true, 31: true, 32: false} {
 			if _, err := auth.Prove(t.Context(), dop.Challenge{Nonce: make([]byte, size)}); (err == nil) != signed {
 				t.Errorf("%d bytes gave %v", size, err)
 			}

@@ -71,8 +71,8 @@ func TestSoak(t *testing.T) {
 	for i, s := range servers {
 		t.Log(s.run("verify"))
 		eventually(t, func() error {
-			// The pools of database connections have filled meanwhile.
-			if now := s.resources(); now.goroutines > before[i].goroutines+10 || now.files > before[i].files+20 {
+			// The pools of database connections and of 32 DOP workers have filled meanwhile.
+			if now := s.resources(); now.goroutines > before[i].goroutines+40 || now.files > before[i].files+20 {
 				return fmt.Errorf("idle again, the server has %v, after %v", now, before[i])
 			}
 			return nil
