@@ -4,12 +4,10 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"time"
 
-	"github.com/rs/zerolog"
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/logging"
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/server"
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/settings"
 )
@@ -30,10 +28,11 @@ folder. By default the server listens on loopback only, and contacts no one.`,
   dorepo serve --database postgres://dorepo@db/dorepo --elements s3://archive/dorepo`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			log, err := newLogger(s.LogFormat, s.LogLevel)
+			log, flush, err := logging.New(os.Stderr, s.LogFormat, s.LogLevel)
 			if err != nil {
 				return err
 			}
+			defer flush()
 			running, err := server.Start(cmd.Context(), &s, version(), log)
 			if err != nil {
 				return err
@@ -57,21 +56,4 @@ func greet(out io.Writer, running *server.Server, data string) {
 	for _, hint := range running.Hints() {
 		fmt.Fprintf(out, "\n%s\n", hint)
 	}
-}
-
-func newLogger(format, level string) (zerolog.Logger, error) {
-	threshold, err := zerolog.ParseLevel(level)
-	if err != nil {
-		return zerolog.Nop(), fmt.Errorf("--log-level %q is not one of debug, info, warn and error", level)
-	}
-	zerolog.TimeFieldFormat = "2006-01-02T15:04:05.000Z07:00"
-	terminal := term.IsTerminal(int(os.Stderr.Fd()))
-	var out io.Writer = os.Stderr
-	switch {
-	case format == "text" || format == "auto" && terminal:
-		out = zerolog.ConsoleWriter{Out: os.Stderr, NoColor: !terminal, TimeFormat: time.TimeOnly}
-	case format != "json" && format != "auto":
-		return zerolog.Nop(), fmt.Errorf("--log-format %q is not one of auto, json and text", format)
-	}
-	return zerolog.New(out).Level(threshold).With().Timestamp().Logger(), nil
 }

@@ -66,6 +66,8 @@ func OpenSQLite(ctx context.Context, path string) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
+	// As durable as fsync, without a second write for the file's times. Where the system lacks it, fsync stays.
+	_, _ = sqlite.Fdatasync(true)
 	pragmas := url.Values{"_pragma": {
 		"busy_timeout(10000)", "journal_mode(WAL)", "synchronous(FULL)", "fullfsync(ON)",
 		"wal_autocheckpoint(4000)", "journal_size_limit(67108864)",
