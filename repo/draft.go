@@ -29,6 +29,8 @@ type draft struct {
 	// firstNum is the lowest Num of an object that the store does not have yet.
 	firstNum int64
 	undo     []func()
+	// lastObject is the row that the current attempt wrote last, and so can already undo.
+	lastObject *Object
 }
 
 func newDraft(ctx context.Context, r *Repository, rows Reader, head Head) *draft {
@@ -38,7 +40,7 @@ func newDraft(ctx context.Context, r *Repository, rows Reader, head Head) *draft
 // attempt runs one writer's change, and leaves no trace of it if it fails.
 func (d *draft) attempt(change func(*draft) error) (err error) {
 	head, log, audit := d.head, d.log, d.audit
-	d.undo = d.undo[:0]
+	d.undo, d.lastObject = d.undo[:0], nil
 	defer func() {
 		if err != nil {
 			d.head, d.log, d.audit = head, log, audit
@@ -113,7 +115,13 @@ func (d *draft) handle(key string) (*handle.Record, error) {
 
 func (d *draft) putObject(old, object *Object) {
 	d.head.Objects += count(object.Live()) - count(old.Live())
-	set(d, &d.objects, object.Key, object)
+	if old != nil && old == d.lastObject {
+		// An undo would keep a copy of the object for each of a deposit's elements.
+		d.objects[object.Key] = object
+	} else {
+		set(d, &d.objects, object.Key, object)
+	}
+	d.lastObject = object
 }
 
 func (d *draft) putElement(old, element *Element) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql"
 	"database/sql/driver"
+	"strings"
 	"sync"
 )
 
@@ -118,8 +119,11 @@ func connect(ctx context.Context, db *sql.DB, d *dialect) (*session, error) {
 	return &session{newStatements(conn, d), conn}, nil
 }
 
-// control begins or ends a transaction. It may take several statements, so it is not prepared.
+// control begins or ends a transaction. A script of several statements cannot be prepared.
 func (s *session) control(ctx context.Context, script string) error {
+	if !strings.Contains(script, ";") {
+		return s.exec(ctx, script)
+	}
 	ctx, cancel := s.dialect.bound(ctx)
 	defer cancel()
 	_, err := s.conn.ExecContext(ctx, script)
