@@ -113,6 +113,15 @@ func (d *draft) handle(key string) (*handle.Record, error) {
 	return d.repo.handles.current(key, func() (*handle.Record, error) { return d.rows.Handle(d.ctx, key) })
 }
 
+// homed may lag behind another server, as resolution does, rather than cost every deposit a query.
+func (d *draft) homed(prefix string) (bool, error) {
+	if mark, ok := d.handles[prefix]; ok {
+		return liveRecord(mark), nil
+	}
+	mark, err := d.repo.handles.get(prefix, func() (*handle.Record, error) { return d.rows.Handle(d.ctx, prefix) })
+	return liveRecord(mark), err
+}
+
 func (d *draft) putObject(old, object *Object) {
 	d.head.Objects += count(object.Live()) - count(old.Live())
 	if old != nil && old == d.lastObject {

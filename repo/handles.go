@@ -173,7 +173,7 @@ func (d *draft) register(id, name string, minted bool) error {
 	if handle.CheckName(id) != nil || prefix == "0.na" {
 		return nil
 	}
-	if home, err := d.handle(prefix); err != nil || !liveRecord(home) {
+	if homed, err := d.homed(prefix); err != nil || !homed {
 		return err
 	}
 	var old *handle.Record
