@@ -43,6 +43,7 @@ func (u remoteUser) run(args ...string) string {
 }
 
 func TestUsersRightsAndCertificates(t *testing.T) {
+	t.Parallel()
 	s := startServer(t)
 	alice, bob := addRemoteUser(t, s, "Alice", "--role", "deposit"), addRemoteUser(t, s, "bob", "--secret")
 	wantPhrases(t, s.run("user", "ls"), testPrefix+"/Alice\tkey", testPrefix+"/bob\tsecret")
@@ -83,6 +84,7 @@ func TestUsersRightsAndCertificates(t *testing.T) {
 }
 
 func TestVerifyNamesDamage(t *testing.T) {
+	t.Parallel()
 	s := startServer(t)
 	contents := map[string][]byte{"lost": noise(300_000), "changed": noise(300_001), "sound": noise(300_002)}
 	ids := map[string]string{}
@@ -111,6 +113,7 @@ func TestVerifyNamesDamage(t *testing.T) {
 
 // The far server is the root of both, so each side checks the other's handles by certified resolution.
 func TestForwardingBetweenServers(t *testing.T) {
+	t.Parallel()
 	const farPrefix = "20.500.9"
 	far := startServer(t, "--prefix", farPrefix)
 	near := startServer(t, "--root", filepath.Join(far.data, datadir.SiteJSONFile))

@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/settings"
+	"github.com/dorepo/dorepo/handle"
 )
 
 // parseAttributes reads KEY=VALUE arguments.
@@ -73,4 +74,26 @@ func interruptible(ctx context.Context, source io.Reader) io.ReadCloser {
 		writer.CloseWithError(errors.Join(err, context.Cause(ctx)))
 	}()
 	return reader
+}
+
+// objectID reads an object's ID: a handle in any of its spellings, or else any text as it stands.
+func objectID(arg string) (string, error) {
+	if arg == "" {
+		return "", errors.New("the object's ID is empty")
+	}
+	if name, err := handle.ParseName(arg); err == nil {
+		return name, nil
+	}
+	return arg, nil
+}
+
+// objectIDs is objectID for several arguments.
+func objectIDs(args []string) (ids []string, err error) {
+	ids = make([]string, len(args))
+	for i, arg := range args {
+		if ids[i], err = objectID(arg); err != nil {
+			return nil, err
+		}
+	}
+	return ids, nil
 }

@@ -15,8 +15,6 @@ import (
 	"github.com/dorepo/dorepo/dop/client"
 )
 
-func init() { commands = append(commands, newAttrCommand) }
-
 type attrCommand struct {
 	element string
 	remove  []string

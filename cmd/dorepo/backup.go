@@ -20,8 +20,6 @@ import (
 	"github.com/dorepo/dorepo/storage/backup"
 )
 
-func init() { commands = append(commands, newBackupCommand) }
-
 type backupCommand struct {
 	settings.Storage
 	tempDir string

@@ -67,6 +67,7 @@ func (l *depositLoad) acknowledged(t *testing.T) map[string]int {
 }
 
 func TestBackupUnderLoadMovesBetweenSetups(t *testing.T) {
+	t.Parallel()
 	postgres, s3 := storagetest.StartPostgres(t), storagetest.StartS3(t)
 	original := startServer(t)
 	load, archive := startDepositLoad(t, original.connect().client), filepath.Join(t.TempDir(), "backup.tar.zst")
@@ -116,6 +117,7 @@ func TestBackupUnderLoadMovesBetweenSetups(t *testing.T) {
 }
 
 func TestBackupAndRestoreLoseNothingToMistakes(t *testing.T) {
+	t.Parallel()
 	s, folder := startServer(t), t.TempDir()
 	id, archive := s.run("put", writeFile(t, "scan.tif", noise(3<<20))), filepath.Join(folder, "backup.tar.zst")
 	s.stop()

@@ -17,8 +17,6 @@ import (
 	"github.com/dorepo/dorepo/handle"
 )
 
-func init() { commands = append(commands, newBenchCommand) }
-
 type benchCommand struct {
 	bench.Options
 	keep   bool
@@ -133,12 +131,4 @@ func (b *benchCommand) measure(ctx context.Context, engine *bench.Bench, workloa
 		}
 	}
 	return errors.Join(failures...)
-}
-
-// printableWriter takes whole lines, which may quote a server.
-type printableWriter struct{ io.Writer }
-
-func (w printableWriter) Write(lines []byte) (int, error) {
-	_, err := io.WriteString(w.Writer, printableLines(string(lines)))
-	return len(lines), err
 }

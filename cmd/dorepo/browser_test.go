@@ -95,6 +95,7 @@ func typeInto(selector, text string) chromedp.Action[chromedp.Void] {
 }
 
 func TestBrowserDepositsFindsPublishesAndDownloads(t *testing.T) {
+	t.Parallel()
 	tab, s := startBrowser(t), startServer(t)
 	const name = "Überfahrt #1+2.bin"
 	data := noise(3 << 20)

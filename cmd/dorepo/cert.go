@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/settings"
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/userfile"
 	"github.com/dorepo/dorepo/dop"
 )
 
@@ -18,8 +19,6 @@ const (
 	clockSlack         = 5 * time.Minute
 	maxCertificateDays = 36500
 )
-
-func init() { commands = append(commands, newCertCommand) }
 
 func newCertCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "cert", Short: "Lend an identity's rights to another, with a certificate"}
@@ -40,8 +39,7 @@ only some rights, add a user that stands for a group, and issue as that user.`,
 	}
 	days := cmd.Flags().Float64("days", 30, "how many days it is valid")
 	output := cmd.Flags().StringP("output", "o", "", "`file` to write, in PEM (default: standard output)")
-	settings.CommandLineOnly(cmd.Flags(), "days")
-	settings.CommandLineOnly(cmd.Flags(), "output")
+	settings.CommandLineOnly(cmd.Flags(), "days", "output")
 	return clientCommand(cmd, func(cmd *cobra.Command, c *connection, args []string) error {
 		if c.credentials.Key == nil {
 			return errors.New("a certificate is signed with a private key: give --identity and --key")
@@ -85,7 +83,7 @@ there, and a repository those that it presents when it forwards.`,
 		Args: cobra.ExactArgs(1),
 	}
 	return clientCommand(cmd, func(cmd *cobra.Command, c *connection, args []string) error {
-		certificate, err := parseSmallFile("the certificate", args[0], dop.ParseCertificate)
+		certificate, err := userfile.Parse("the certificate", args[0], dop.ParseCertificate)
 		if err != nil {
 			return err
 		}

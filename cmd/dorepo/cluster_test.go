@@ -29,6 +29,7 @@ func startTwoServers(t *testing.T, copied string) (first, second *testServer) {
 }
 
 func TestTwoServersKeepOneLog(t *testing.T) {
+	t.Parallel()
 	first, second := startTwoServers(t, "admin")
 	const writersEach, objectsEach = 4, 50
 	var writers errgroup.Group
@@ -71,6 +72,7 @@ func TestTwoServersKeepOneLog(t *testing.T) {
 }
 
 func TestTwoServersActAsOne(t *testing.T) {
+	t.Parallel()
 	// Even a copy of the whole folder becomes a server of its own.
 	first, second := startTwoServers(t, ".")
 	ctx := t.Context()
@@ -102,7 +104,7 @@ func TestTwoServersActAsOne(t *testing.T) {
 		must(t, viaFirst.client.Put(ctx, id, "internal.rights", bytes.NewReader([]byte(rule.text))))
 		eventually(t, func() error {
 			if _, err := fetchElement(ctx, stranger, id, "a"); !errors.Is(err, rule.want) {
-				return fmt.Errorf("under %q the other server answers %v", rule.text, err)
+				return fmt.Errorf("under %q the other server answers %s", rule.text, fmt.Sprint(err))
 			}
 			return nil
 		})

@@ -4,11 +4,13 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/datadir"
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/settings"
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/userfile"
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/dop/client"
 	"github.com/dorepo/dorepo/handle"
@@ -41,6 +43,10 @@ type connectionFlags struct {
 	typed struct{ data, site, root bool }
 }
 
+var connectionFlagNames = []string{
+	"data", "site", "root", "repository", "identity", "key", "key-passphrase-file", "secret-file", "cert", "anonymous", "encryption", "config",
+}
+
 // clientCommand gives cmd the connection flags, and has it call run. Errors
 // of the protocols get advice added. Set cmd.Args first.
 func clientCommand(cmd *cobra.Command, run func(cmd *cobra.Command, c *connection, args []string) error) *cobra.Command {
@@ -52,7 +58,7 @@ func clientCommand(cmd *cobra.Command, run func(cmd *cobra.Command, c *connectio
 	flags.StringVar(&f.repository, "repository", "", "`handle` of the repository to call (default: the object's own, or PREFIX/repository of the identity)")
 	flags.StringVar(&f.encryption, "encryption", "tls", "`kind` of DOP encryption: tls, legacy (for servers without TLS) or none")
 	f.bind(flags)
-	groupFlags(cmd)
+	groupFlags(cmd, settings.Group{Title: "Connection flags", Flags: strings.Join(connectionFlagNames, " ")})
 
 	// Arguments are checked before settings.Load fills in the other flags.
 	checkArgs := cmd.Args
@@ -132,10 +138,10 @@ func (f *connectionFlags) findHandles(c *connection) (err error) {
 	if c.info != nil {
 		options.Site, err = c.info.LocalSite()
 	} else if f.site != "" {
-		options.Site, err = parseSmallFile("--site", f.site, handle.ParseSite)
+		options.Site, err = userfile.Parse("--site", f.site, handle.ParseSite)
 	}
 	if err == nil && f.root != "" {
-		options.Root, err = parseSmallFile("--root", f.root, resolver.ParseRoot)
+		options.Root, err = userfile.Parse("--root", f.root, resolver.ParseRoot)
 	}
 	if c.info != nil && f.root == "" {
 		// TCP reports at once that a server is down; UDP waits.
@@ -197,15 +203,4 @@ func (c *connection) handleAdmin() (*resolver.Admin, error) {
 		return nil, errors.New("this needs an identity: give --identity, with --key or --secret-file")
 	}
 	return c.resolver.Admin(c.credentials), nil
-}
-
-// objectID reads an object's ID: a handle in any of its spellings, or else any text as it stands.
-func objectID(arg string) (string, error) {
-	if arg == "" {
-		return "", errors.New("the object's ID is empty")
-	}
-	if name, err := handle.ParseName(arg); err == nil {
-		return name, nil
-	}
-	return arg, nil
 }

@@ -1,30 +1,23 @@
 package main
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 
 	"github.com/spf13/pflag"
-	"golang.org/x/term"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/datadir"
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/roster"
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/userfile"
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/handle/resolver"
 )
 
-const (
-	// secretVariable has no flag, since other users can read a command line.
-	secretVariable = "DOREPO_SECRET"
-	maxSmallFile   = 1 << 20
-)
+// secretVariable has no flag, since other users can read a command line.
+const secretVariable = "DOREPO_SECRET"
 
 // identityFlags say who the caller is.
 type identityFlags struct {
@@ -63,7 +56,7 @@ func (f *identityFlags) identify(c *connection) (err error) {
 	}
 	var certificates [][]byte
 	for _, path := range f.certificates {
-		certificate, err := parseSmallFile("--cert", path, dop.ParseCertificate)
+		certificate, err := userfile.Parse("--cert", path, dop.ParseCertificate)
 		if err != nil {
 			return err
 		}
@@ -89,7 +82,7 @@ func (f *identityFlags) namedCredentials() (who resolver.Credentials, err error)
 	case f.key != "":
 		who.Key, err = readPrivateKey(f.key, f.passphraseFile)
 	case f.secretFile != "":
-		who.Secret, err = readSecret("--secret-file", f.secretFile)
+		who.Secret, err = userfile.Parse("--secret-file", f.secretFile, userfile.Secret)
 	case os.Getenv(secretVariable) != "":
 		who.Secret = []byte(os.Getenv(secretVariable))
 	default:
@@ -112,14 +105,14 @@ func (f *identityFlags) folderCredentials(folder datadir.Folder, info *datadir.I
 
 // readPrivateKey reads a key file. For an encrypted one, it reads passphraseFile or else asks.
 func readPrivateKey(path, passphraseFile string) (*handle.PrivateKey, error) {
-	return parseSmallFile("the private key", path, func(file []byte) (*handle.PrivateKey, error) {
+	return userfile.Parse("the private key", path, func(file []byte) (*handle.PrivateKey, error) {
 		key, err := handle.ParsePrivateKey(file, nil)
 		if !errors.Is(err, handle.ErrPassphrase) {
 			return key, err
 		}
 		var passphrase []byte
 		if passphraseFile != "" {
-			passphrase, err = readSecret("--key-passphrase-file", passphraseFile)
+			passphrase, err = userfile.Parse("--key-passphrase-file", passphraseFile, userfile.Secret)
 		} else if passphrase, err = askPassphrase("Passphrase of " + path); errors.Is(err, errNoTerminal) {
 			err = errors.New("the key is encrypted: give its passphrase with --key-passphrase-file")
 		}
@@ -128,70 +121,4 @@ func readPrivateKey(path, passphraseFile string) (*handle.PrivateKey, error) {
 		}
 		return handle.ParsePrivateKey(file, passphrase)
 	})
-}
-
-var errNoTerminal = errors.New("there is no terminal to ask on")
-
-// askPassphrase reads a line from the terminal without showing it.
-func askPassphrase(prompt string) ([]byte, error) {
-	if !isTerminal(os.Stderr) {
-		return nil, errNoTerminal
-	}
-	terminal := os.Stdin
-	if !isTerminal(terminal) {
-		var err error
-		if terminal, err = os.Open("/dev/tty"); err != nil {
-			return nil, errNoTerminal
-		}
-		defer terminal.Close()
-	}
-	fmt.Fprintf(os.Stderr, "%s: ", printable(prompt))
-	defer fmt.Fprintln(os.Stderr)
-	// Unlike term.ReadPassword, a terminal in raw mode ends the read on Ctrl-C.
-	state, err := term.MakeRaw(int(terminal.Fd()))
-	if err != nil {
-		return nil, err
-	}
-	line, err := term.NewTerminal(struct {
-		io.Reader
-		io.Writer
-	}{terminal, io.Discard}, "").ReadPassword("")
-	if errors.Is(err, io.EOF) {
-		err = errors.New("no passphrase was given")
-	}
-	return []byte(line), errors.Join(err, term.Restore(int(terminal.Fd()), state))
-}
-
-// readSecret reads a secret or a passphrase, less a last line break. A byte-order mark names its encoding.
-func readSecret(what, path string) ([]byte, error) {
-	return parseSmallFile(what, path, func(file []byte) ([]byte, error) {
-		file, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), file)
-		if err != nil {
-			return nil, err
-		}
-		if file = bytes.TrimRight(file, "\r\n"); len(file) == 0 {
-			return nil, errors.New("the file is empty")
-		}
-		return file, nil
-	})
-}
-
-// parseSmallFile reads a whole file and parses it. Errors begin with what.
-func parseSmallFile[T any](what, path string, parse func([]byte) (T, error)) (parsed T, err error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return parsed, fmt.Errorf("%s: %w", what, err)
-	}
-	defer file.Close()
-	content, err := io.ReadAll(io.LimitReader(file, maxSmallFile+1))
-	if err == nil && len(content) > maxSmallFile {
-		err = fmt.Errorf("the file is larger than %d bytes", maxSmallFile)
-	}
-	if err == nil {
-		parsed, err = parse(content)
-	}
-	if err != nil {
-		return parsed, fmt.Errorf("%s %s: %w", what, path, err)
-	}
-	return parsed, nil
 }

@@ -3,7 +3,6 @@ package main
 import (
 	"os"
 	"path/filepath"
-	"strings"
 	"testing"
 
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/datadir"
@@ -11,6 +10,7 @@ import (
 )
 
 func TestConnectionFlags(t *testing.T) {
+	t.Parallel()
 	s := startServer(t)
 	folder, admin := datadir.Folder(s.data), testPrefix+"/admin"
 	site, key := folder.Path(datadir.SiteJSONFile), folder.Path(string(datadir.AdminKey))
@@ -70,23 +70,4 @@ func TestConnectionFlags(t *testing.T) {
 		must(t, os.Remove(filepath.FromSlash(key)))
 		wantOutput(t, get("--data", s.data).succeeds(t), "private")
 	})
-}
-
-func TestSecretsAsEditorsSaveThem(t *testing.T) {
-	for _, file := range []string{"é ", "é \n", "\ufeffé \r\n", "\xff\xfe\xe9\x00 \x00\r\x00\n\x00", "\xfe\xff\x00\xe9\x00 "} {
-		secret, err := readSecret("--secret-file", writeFile(t, "secret", []byte(file)))
-		must(t, err)
-		wantOutput(t, string(secret), "é ")
-	}
-}
-
-func TestEveryCommandHasHelp(t *testing.T) {
-	for _, name := range strings.Fields("put get ls show attr rm log invoke search bench") {
-		var help strings.Builder
-		root := newRootCommand()
-		root.SetOut(&help)
-		root.SetArgs([]string{name, "--help"})
-		must(t, root.Execute())
-		wantPhrases(t, help.String(), "Examples:\n  dorepo "+name, "Connection flags:\n      --data")
-	}
 }

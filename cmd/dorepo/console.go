@@ -10,8 +10,6 @@ import (
 	"github.com/dorepo/dorepo/operations/web"
 )
 
-func init() { commands = append(commands, newConsoleCommand) }
-
 func newConsoleCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "console",

@@ -3,6 +3,7 @@ package main
 import "testing"
 
 func TestDOPSettingsTakeEffect(t *testing.T) {
+	t.Parallel()
 	s := startServer(t, "--cipher", "desede")
 	s.run("ls", "--encryption", "legacy")
 	s.try("ls", "--encryption", "none").fails(t, "unencrypted")

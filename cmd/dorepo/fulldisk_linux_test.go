@@ -14,6 +14,7 @@ import (
 )
 
 func TestFullDiskLosesNothing(t *testing.T) {
+	t.Parallel()
 	disk := t.TempDir()
 	if err := syscall.Mount("tmpfs", disk, "tmpfs", 0, "size=24m"); err != nil {
 		t.Skip("a small disk cannot be mounted:", err)

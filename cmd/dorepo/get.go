@@ -15,8 +15,6 @@ import (
 	"github.com/dorepo/dorepo/dop/client"
 )
 
-func init() { commands = append(commands, newGetCommand) }
-
 type getCommand struct {
 	output   string
 	replace  bool

@@ -15,26 +15,15 @@ import (
 	"github.com/dorepo/dorepo/handle/wire"
 )
 
-func init() { commands = append(commands, newHandleCommand) }
-
 func newHandleCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "handle",
 		Short: "Create, change, remove and list handles",
 		Long:  `Manage handles on this or any other Handle server. "dorepo resolve" shows one.`,
-		Args:  cobra.NoArgs,
-		RunE:  func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
-	cmd.AddCommand(newHandleCreateCommand(), newHandleSetCommand(), newHandleRemoveCommand(), newHandleListCommand(), newHandleBatchCommand(),
+	return withSubcommands(cmd, newHandleCreateCommand(), newHandleSetCommand(), newHandleRemoveCommand(), newHandleListCommand(), newHandleBatchCommand(),
 		newHomingCommand("home", "Make the server answer for a prefix", (*resolver.Admin).Home),
 		newHomingCommand("unhome", "Stop the server answering for a prefix; its handles stay stored", (*resolver.Admin).Unhome))
-	return cmd
-}
-
-func commandLineOnly(cmd *cobra.Command, names ...string) {
-	for _, name := range names {
-		settings.CommandLineOnly(cmd.Flags(), name)
-	}
 }
 
 // handleCommand is clientCommand with advice on the Handle protocol's refusals.
@@ -152,7 +141,7 @@ func newHandleListCommand() *cobra.Command {
 	homed := cmd.Flags().Bool("homed", false, "list the prefixes that the server answers for")
 	derived := cmd.Flags().Bool("derived", false, "list the prefixes directly below PREFIX")
 	cmd.MarkFlagsMutuallyExclusive("homed", "derived")
-	commandLineOnly(cmd, "homed", "derived")
+	settings.CommandLineOnly(cmd.Flags(), "homed", "derived")
 	asJSON := jsonFlag(cmd)
 	return adminCommand(cmd, func(cmd *cobra.Command, c *connection, admin *resolver.Admin, args []string) (err error) {
 		prefix := handle.Prefix(c.credentials.ID.Handle)

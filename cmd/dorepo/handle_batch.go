@@ -8,6 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/settings"
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/userfile"
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/handle/batch"
 	"github.com/dorepo/dorepo/handle/wire"
@@ -27,7 +29,7 @@ Until the file's first AUTHENTICATE, commands are made as the caller.`,
 	var job batchJob
 	cmd.Flags().BoolVar(&job.dryRun, "dry-run", false, "only check the file, and print what it asks for")
 	cmd.Flags().IntVar(&job.fromLine, "from-line", 1, "skip the changes before this `line`, to resume")
-	commandLineOnly(cmd, "dry-run", "from-line")
+	settings.CommandLineOnly(cmd.Flags(), "dry-run", "from-line")
 	job.asJSON = jsonFlag(cmd)
 	return clientCommand(cmd, func(cmd *cobra.Command, c *connection, args []string) error {
 		job.cmd, job.connection = cmd, c
@@ -72,7 +74,7 @@ type batchJob struct {
 // each calls do for every command that is not skipped.
 func (j *batchJob) each(source io.Reader, do func(batch.Command) error) error {
 	reader := batch.NewReader(source, func(path string) ([]byte, error) {
-		return parseSmallFile("the file", path, func(file []byte) ([]byte, error) { return file, nil })
+		return userfile.Parse("the file", path, func(file []byte) ([]byte, error) { return file, nil })
 	})
 	for {
 		command, err := reader.Next()

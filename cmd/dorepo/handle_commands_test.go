@@ -49,6 +49,7 @@ func wantHandleTunnels(s *testServer) {
 }
 
 func TestHandlesByCommandAndHTTP(t *testing.T) {
+	t.Parallel()
 	onBothSetups(t, func(t *testing.T, newStorage func() []string) {
 		s := startServer(t, newStorage()...)
 		ada, name := testPrefix+"/ada", testPrefix+"/a#b+c%//../é"
@@ -72,6 +73,7 @@ func TestHandlesByCommandAndHTTP(t *testing.T) {
 }
 
 func TestHandleCommands(t *testing.T) {
+	t.Parallel()
 	s := startServer(t)
 	name := testPrefix + "/doc"
 	t.Run("values", func(t *testing.T) {
@@ -116,6 +118,7 @@ func TestHandleCommands(t *testing.T) {
 }
 
 func TestExistingDSAKeysAreKept(t *testing.T) {
+	t.Parallel()
 	file, err := os.ReadFile("../../handle/testdata/dsa-pkcs8.pem")
 	must(t, err)
 	key, err := handle.ParsePrivateKey(file, nil)

@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/settings"
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/handle/resolver"
 	"github.com/dorepo/dorepo/handle/wire"
@@ -28,7 +29,7 @@ added that gives the caller every right on it.
 	given := bindValueFlags(cmd)
 	mint := cmd.Flags().Bool("mint", false, "have the server complete the name with a UUID")
 	overwrite := cmd.Flags().Bool("overwrite", false, "replace all values if the handle exists")
-	commandLineOnly(cmd, "mint", "overwrite")
+	settings.CommandLineOnly(cmd.Flags(), "mint", "overwrite")
 	asJSON := jsonFlag(cmd)
 	return adminCommand(cmd, func(cmd *cobra.Command, c *connection, admin *resolver.Admin, args []string) (err error) {
 		var flags wire.Flags

@@ -16,6 +16,8 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/settings"
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/userfile"
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/handle/batch"
 )
@@ -45,13 +47,13 @@ func bindValueFlags(cmd *cobra.Command) *valueFlags {
 	f.flags.StringVar(&f.jsonFile, "values", "", "values from a JSON `file`, as \"resolve --json\" prints them")
 	f.flags.Uint32Var(&f.ttl, "ttl", handle.DefaultTTL, "`seconds` for which the values may be cached")
 	f.flags.StringVar(&f.permissions, "permissions", "", "four `digits`: admin read, admin write, public read, public write (default 1110; 1100 for HS_SECKEY)")
-	commandLineOnly(cmd, "file", "values", "ttl", "permissions")
+	settings.CommandLineOnly(cmd.Flags(), "file", "values", "ttl", "permissions")
 	return f
 }
 
 func (f *valueFlags) read(args []string) (drafts []draftValue, err error) {
 	if f.flags.Changed("values") {
-		values, err := parseSmallFile("--values", f.jsonFile, parseJSONValues)
+		values, err := userfile.Parse("--values", f.jsonFile, parseJSONValues)
 		if err != nil {
 			return nil, err
 		}
@@ -92,9 +94,9 @@ func parseValueArgument(arg string, data func(typ, text string) ([]byte, error))
 
 func readValueFile(typ, path string) ([]byte, error) {
 	if strings.EqualFold(typ, handle.TypeSecretKey) {
-		return readSecret("--file", path)
+		return userfile.Parse("--file", path, userfile.Secret)
 	}
-	return parseSmallFile("--file", path, func(file []byte) ([]byte, error) { return batch.FileData(typ, file) })
+	return userfile.Parse("--file", path, func(file []byte) ([]byte, error) { return batch.FileData(typ, file) })
 }
 
 func parseJSONValues(file []byte) ([]handle.Value, error) {

@@ -10,6 +10,7 @@ import (
 )
 
 func TestHandleWritesSurviveAKill(t *testing.T) {
+	t.Parallel()
 	onBothSetups(t, func(t *testing.T, newStorage func() []string) {
 		s := startServer(t, append(newStorage(), "--max-handle-values", "2", "--max-handles-per-prefix", "3")...)
 		c := s.connect()
@@ -33,6 +34,7 @@ func TestHandleWritesSurviveAKill(t *testing.T) {
 }
 
 func TestServerAsCachingResolver(t *testing.T) {
+	t.Parallel()
 	home := startServer(t)
 	caching := startServer(t, "--prefix", "other", "--root", filepath.Join(home.data, "siteinfo.json"), "--handle-recursion")
 	r := resolver.New(resolver.Options{Site: caching.connect().site})
@@ -42,6 +44,7 @@ func TestServerAsCachingResolver(t *testing.T) {
 }
 
 func TestBadHandleSettingsAreNamed(t *testing.T) {
+	t.Parallel()
 	notRoot := writeFile(t, "root", []byte("{}"))
 	s := newServer(t)
 	for flag, value := range map[string]string{"--handle-admin": "x:y", "--root": notRoot, "--resolver-prefix": "1", "--max-udp-rate": "-1"} {

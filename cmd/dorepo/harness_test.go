@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -180,6 +181,28 @@ func (s *testServer) kill() {
 		_ = s.cmd.Process.Kill() // it may have ended already
 		<-s.exited
 		s.cmd = nil
+		s.reservePorts()
+	}
+}
+
+// reservePorts keeps the system from giving a stopped server's ports to another test. It leaves
+// a connection in TIME_WAIT on each, which only a listener that names the port can bind over.
+func (s *testServer) reservePorts() {
+	if s.info == nil {
+		return
+	}
+	for _, address := range []string{s.info.DOP.String(), s.info.Handle.String(), s.info.HTTP.String()} {
+		listener, err := net.Listen("tcp", address)
+		if err != nil {
+			continue
+		}
+		if caller, err := net.Dial("tcp", address); err == nil {
+			if accepted, err := listener.Accept(); err == nil {
+				accepted.Close()
+			}
+			caller.Close()
+		}
+		listener.Close()
 	}
 }
 
@@ -191,6 +214,7 @@ func (s *testServer) stop() {
 	case err := <-s.exited:
 		s.cmd = nil
 		must(s.t, err)
+		s.reservePorts()
 	case <-time.After(patience):
 		s.t.Fatal("the server did not stop")
 	}

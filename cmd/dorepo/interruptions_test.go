@@ -43,6 +43,7 @@ func pauseUpload(t *testing.T, s *testServer, id string) *pausedUpload {
 }
 
 func TestCutOffUploadLeavesTheElement(t *testing.T) {
+	t.Parallel()
 	onBothSetups(t, func(t *testing.T, newStorage func() []string) {
 		s := startServer(t, newStorage()...)
 		id := s.run("put", writeFile(t, "content", []byte("before")))
@@ -66,6 +67,7 @@ func TestCutOffUploadLeavesTheElement(t *testing.T) {
 }
 
 func TestShutdownFinishesAnUpload(t *testing.T) {
+	t.Parallel()
 	s := startServer(t)
 	id := s.run("put", writeFile(t, "content", nil))
 	upload := pauseUpload(t, s, id)
@@ -87,6 +89,7 @@ func TestShutdownFinishesAnUpload(t *testing.T) {
 }
 
 func TestFailedPutSaysHowToFinish(t *testing.T) {
+	t.Parallel()
 	s := startServer(t)
 	s.stop()
 	s.start("--max-element-size", "1KiB")
@@ -110,6 +113,7 @@ func TestFailedPutSaysHowToFinish(t *testing.T) {
 }
 
 func TestFileThatChangesIsNotStored(t *testing.T) {
+	t.Parallel()
 	path := writeFile(t, "growing", []byte("1"))
 	file, err := (&source{path: path}).open(t.Context())
 	must(t, err)
@@ -121,6 +125,7 @@ func TestFileThatChangesIsNotStored(t *testing.T) {
 }
 
 func TestGetLeavesNoDamagedFile(t *testing.T) {
+	t.Parallel()
 	s := startServer(t)
 	content := noise(1 << 20)
 	id := s.run("put", writeTree(t, map[string]string{"rotten": string(content), "sound": "1"}))
@@ -140,6 +145,7 @@ func TestGetLeavesNoDamagedFile(t *testing.T) {
 }
 
 func TestLogFollowsThroughARestart(t *testing.T) {
+	t.Parallel()
 	s := startServer(t)
 	id := s.run("put", writeFile(t, "a", nil))
 	ctx, cancel := context.WithTimeout(t.Context(), patience)

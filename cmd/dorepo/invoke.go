@@ -15,8 +15,6 @@ import (
 	"github.com/dorepo/dorepo/mux"
 )
 
-func init() { commands = append(commands, newInvokeCommand) }
-
 type invokeCommand struct {
 	input  string
 	status bool
@@ -131,20 +129,4 @@ func (v *invokeCommand) printOutput(cmd *cobra.Command, stream *dop.Stream) (err
 	}
 	_, err = stream.WriteTo(out)
 	return err
-}
-
-// eachMessage reads an operation's output to its end, or to a line that reports an error.
-func eachMessage(stream *dop.Stream, use func(dop.Message) error) error {
-	for {
-		m, err := stream.ReadMessage()
-		if errors.Is(err, io.EOF) && dop.CodeOf(err) == 0 { // not a lost connection
-			return nil
-		}
-		if err = cmp.Or(err, m.Err()); err == nil {
-			err = use(m)
-		}
-		if err != nil {
-			return err
-		}
-	}
 }

@@ -20,8 +20,6 @@ import (
 	"github.com/dorepo/dorepo/repo"
 )
 
-func init() { commands = append(commands, newLogCommand) }
-
 const (
 	followWait = 30 * time.Second
 	// followPause spaces the calls to a server that is down, or that does not wait.

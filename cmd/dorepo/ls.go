@@ -9,8 +9,6 @@ import (
 	"github.com/spf13/cobra"
 )
 
-func init() { commands = append(commands, newLsCommand) }
-
 type lsCommand struct {
 	long, all bool
 	asJSON    *bool

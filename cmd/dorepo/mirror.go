@@ -15,8 +15,6 @@ import (
 	"github.com/dorepo/dorepo/operations/mirror"
 )
 
-func init() { commands = append(commands, newMirrorCommand) }
-
 func newMirrorCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "mirror",
@@ -25,8 +23,7 @@ func newMirrorCommand() *cobra.Command {
   dorepo serve --join invitation.json     # on the new server
   dorepo mirror status`,
 	}
-	cmd.AddCommand(newInviteCommand(), newMirrorStatusCommand(), newMirrorRemoveCommand())
-	return cmd
+	return withSubcommands(cmd, newInviteCommand(), newMirrorStatusCommand(), newMirrorRemoveCommand())
 }
 
 func newInviteCommand() *cobra.Command {
@@ -43,8 +40,7 @@ Keep it secret: whoever uses it first can read and change everything.`,
 	flags.DurationVar(&terms.Validity, "valid-for", mirror.DefaultValidity, "how long the invitation can be used")
 	flags.BoolVar(&terms.Writable, "writable", false, "let the mirror take writes, which this server then follows")
 	flags.StringVar(&terms.PushTo, "push-to", "", "DOP `HOST:PORT` of a mirror that cannot reach this server, which then calls it and pushes")
-	settings.CommandLineOnly(flags, "writable")
-	settings.CommandLineOnly(flags, "push-to")
+	settings.CommandLineOnly(flags, "writable", "push-to")
 	return clientCommand(cmd, func(cmd *cobra.Command, c *connection, _ []string) error {
 		if terms.Validity <= 0 {
 			return errors.New("--valid-for must be above 0")

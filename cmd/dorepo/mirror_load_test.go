@@ -17,6 +17,7 @@ import (
 var mirroredObjects = flag.Int("mirrored-objects", 800, "how many objects TestFirstSyncSurvivesKills copies")
 
 func TestFirstSyncSurvivesKills(t *testing.T) {
+	t.Parallel()
 	source, ctx := startServer(t, "--log-level", "warn"), t.Context()
 	c, ids := source.connect().client, make([]string, *mirroredObjects)
 	var loading errgroup.Group

@@ -47,6 +47,7 @@ func (s *testServer) depositSample() string {
 }
 
 func TestMirrorServesWithItsSourceDownAndIsPromoted(t *testing.T) {
+	t.Parallel()
 	source := startServer(t)
 	id, gone := source.depositSample(), source.depositSample()
 	replica := startMirror(t, source)
@@ -98,6 +99,7 @@ func TestMirrorServesWithItsSourceDownAndIsPromoted(t *testing.T) {
 }
 
 func TestInvitationIsForOneServerAndExpires(t *testing.T) {
+	t.Parallel()
 	source := startServer(t)
 	invitation := source.invite()
 	refused := func(s *testServer, phrase string, flags ...string) {
@@ -143,6 +145,7 @@ func TestInvitationIsForOneServerAndExpires(t *testing.T) {
 }
 
 func TestPeersFindEachOtherAfterMovingAndNewKeys(t *testing.T) {
+	t.Parallel()
 	source := startServer(t)
 	replica := startMirror(t, source)
 	for _, moved := range []*testServer{replica, source} {
@@ -156,6 +159,7 @@ func TestPeersFindEachOtherAfterMovingAndNewKeys(t *testing.T) {
 }
 
 func TestWritableAndPushedMirrors(t *testing.T) {
+	t.Parallel()
 	source := startServer(t)
 	id := source.depositSample()
 	writable := startMirror(t, source, "--writable")
@@ -189,6 +193,7 @@ func TestWritableAndPushedMirrors(t *testing.T) {
 }
 
 func TestMirrorOfRestoredServerMissesNothing(t *testing.T) {
+	t.Parallel()
 	source := startServer(t)
 	replica := startMirror(t, source, "--writable")
 	source.depositSample()
@@ -208,6 +213,7 @@ func TestMirrorOfRestoredServerMissesNothing(t *testing.T) {
 }
 
 func TestServersOfOneMirrorTakeTurns(t *testing.T) {
+	t.Parallel()
 	source := startServer(t)
 	storage := []string{"--database", storagetest.StartPostgres(t).NewDatabase(t), "--elements", t.TempDir()}
 	first, second := newServer(t, storage...), newServer(t, storage...)
@@ -225,6 +231,7 @@ func TestServersOfOneMirrorTakeTurns(t *testing.T) {
 }
 
 func TestFollowingWithoutAnInvitation(t *testing.T) {
+	t.Parallel()
 	old := startServer(t)
 	id := old.depositSample()
 	follow := []string{

@@ -57,6 +57,7 @@ func (s *testServer) pipe(input string, args ...string) outcome {
 }
 
 func TestDepositAndRetrieve(t *testing.T) {
+	t.Parallel()
 	onBothSetups(t, func(t *testing.T, newStorage func() []string) {
 		s := startServer(t, newStorage()...)
 		files := map[string]string{"read me & ß.txt": "hello\n", "empty": "", "scans/1923/page.tif": string(noise(3 << 20))}
@@ -95,6 +96,7 @@ func TestDepositAndRetrieve(t *testing.T) {
 }
 
 func TestObjectCommands(t *testing.T) {
+	t.Parallel()
 	s := startServer(t)
 	for name, test := range map[string]func(*testing.T, *testServer){
 		"put refuses early":  testPutRefusals,

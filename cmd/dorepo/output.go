@@ -2,19 +2,13 @@ package main
 
 import (
 	"bufio"
-	"bytes"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
-	"os"
 	"regexp"
 	"strings"
-	"unicode/utf8"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
-	"golang.org/x/term"
 
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/settings"
 )
@@ -43,11 +37,6 @@ func printJSON[T any](out io.Writer, value T) error {
 	return err
 }
 
-func isTerminal(stream io.Writer) bool {
-	file, ok := stream.(*os.File)
-	return ok && term.IsTerminal(int(file.Fd()))
-}
-
 var plainWord = regexp.MustCompile(`^[\w@%+=:,./-]+$`)
 
 // shellWord quotes text for a command that a message suggests.
@@ -56,41 +45,6 @@ func shellWord(text string) string {
 		return text
 	}
 	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
-}
-
-var connectionFlagNames = []string{
-	"data", "site", "root", "repository", "identity", "key", "key-passphrase-file", "secret-file", "cert", "anonymous", "encryption", "config",
-}
-
-// groupFlags has the help list the connection flags apart from the command's own.
-func groupFlags(cmd *cobra.Command) {
-	cmd.SetUsageFunc(func(cmd *cobra.Command) error {
-		if cmd.Flags().Lookup("site") == nil {
-			return cmd.Root().UsageFunc()(cmd)
-		}
-		own, connection := pflag.NewFlagSet("", pflag.ContinueOnError), pflag.NewFlagSet("", pflag.ContinueOnError)
-		connection.SortFlags = false
-		for _, name := range connectionFlagNames {
-			connection.AddFlag(cmd.Flag(name))
-		}
-		cmd.Flags().VisitAll(func(flag *pflag.Flag) {
-			if connection.Lookup(flag.Name) == nil {
-				own.AddFlag(flag)
-			}
-		})
-		usage := "Usage:\n  " + cmd.UseLine() + "\n"
-		if cmd.HasExample() {
-			usage += "\nExamples:\n" + cmd.Example + "\n"
-		}
-		if cmd.HasAvailableSubCommands() {
-			usage += "\nCommands:\n"
-			for _, child := range cmd.Commands() {
-				usage += fmt.Sprintf("  %-*s %s\n", child.NamePadding(), child.Name(), child.Short)
-			}
-		}
-		_, err := fmt.Fprintf(cmd.OutOrStderr(), "%s\nFlags:\n%s\nConnection flags:\n%s", usage, own.FlagUsages(), connection.FlagUsages())
-		return err
-	})
 }
 
 // bulleted lists the first few items, a line each.
@@ -114,49 +68,4 @@ func buffered(out io.Writer, write func(out *bufio.Writer) error) error {
 		return flushErr
 	}
 	return err
-}
-
-var errBinary = errors.New("this is not text: redirect the output to a file or a pipe")
-
-// copyToTerminal copies text, and escapes whatever in it could steer the terminal.
-func copyToTerminal(terminal io.Writer, text io.Reader) error {
-	in := bufio.NewReader(text)
-	return buffered(terminal, func(out *bufio.Writer) error {
-		for {
-			line, err := in.ReadSlice('\n')
-			if bytes.IndexByte(line, 0) >= 0 {
-				return errBinary
-			}
-			part := string(line)
-			// A long line may have been cut inside a character.
-			for extra := 1; errors.Is(err, bufio.ErrBufferFull) && extra < utf8.UTFMax; extra++ {
-				if next, _ := in.Peek(1); len(next) == 1 && !utf8.RuneStart(next[0]) {
-					part += string(next)
-					_, _ = in.Discard(1) // it was just peeked
-				}
-			}
-			part, ended := strings.CutSuffix(part, "\n")
-			if ended {
-				part = strings.TrimSuffix(part, "\r")
-			}
-			cells := strings.Split(part, "\t")
-			for i := range cells {
-				cells[i] = printable(cells[i])
-			}
-			fmt.Fprint(out, strings.Join(cells, "\t"))
-			if ended || err == io.EOF && part != "" {
-				fmt.Fprintln(out)
-			}
-			switch {
-			case err == io.EOF:
-				return nil
-			case err != nil && !errors.Is(err, bufio.ErrBufferFull):
-				return err
-			case in.Buffered() == 0:
-				if err := out.Flush(); err != nil {
-					return err
-				}
-			}
-		}
-	})
 }

@@ -16,8 +16,6 @@ import (
 	"github.com/dorepo/dorepo/dop/client"
 )
 
-func init() { commands = append(commands, newPutCommand) }
-
 const defaultParallel = 8
 
 type putCommand struct {
@@ -190,7 +188,7 @@ func (p *putCommand) send(ctx context.Context, c *client.Client, id string, sour
 }
 
 func makePublic(ctx context.Context, c *client.Client, id string) error {
-	stream, err := c.Invoke(ctx, dop.Request{Object: id, Operation: "dorepo/grant", Params: dop.NewPairs("caller", "*", "role", "read")})
+	stream, err := c.Invoke(ctx, dop.Request{Object: id, Operation: grantOperation, Params: dop.NewPairs("caller", "*", "role", "read")})
 	if err != nil {
 		return fmt.Errorf("making it public: %w", err)
 	}

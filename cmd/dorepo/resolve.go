@@ -11,13 +11,12 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/settings"
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/handle/batch"
 	"github.com/dorepo/dorepo/handle/resolver"
 	"github.com/dorepo/dorepo/handle/wire"
 )
-
-func init() { commands = append(commands, newResolveCommand) }
 
 // handleRecord is a handle as the JSON API writes it.
 type handleRecord struct {
@@ -40,7 +39,7 @@ Aliases are followed. A prefix alone stands for 0.NA/PREFIX.`,
 	private := flags.Bool("private", false, "also show the values that only administrators may read")
 	ignoreAliases := flags.Bool("ignore-aliases", false, "show an alias itself, not the handle that it names")
 	authoritative := flags.Bool("authoritative", false, "ask a primary site, not a mirror or a cache")
-	commandLineOnly(cmd, "private", "ignore-aliases", "authoritative")
+	settings.CommandLineOnly(cmd.Flags(), "private", "ignore-aliases", "authoritative")
 	asJSON := jsonFlag(cmd)
 	return handleCommand(cmd, func(cmd *cobra.Command, c *connection, args []string) error {
 		asked, err := handleName(args[0])
@@ -104,7 +103,7 @@ func bindSelection(cmd *cobra.Command, verb string) *valueSelection {
 	cmd.Flags().UintSliceVar(&s.indexes, "index", nil, verb+" the value with this `index`; repeatable")
 	cmd.Flags().StringArrayVar(&s.types, "type", nil, verb+" the values of this `type`; repeatable, and URL. also matches URL.x")
 	cmd.Flag("index").DefValue = ""
-	commandLineOnly(cmd, "index", "type")
+	settings.CommandLineOnly(cmd.Flags(), "index", "type")
 	return &s
 }
 

@@ -14,8 +14,6 @@ import (
 	"github.com/dorepo/dorepo/storage/backup"
 )
 
-func init() { commands = append(commands, newRestoreCommand) }
-
 type restoreCommand struct {
 	settings.Storage
 	check   bool
@@ -39,8 +37,7 @@ The identifiers, the bytes and the server's keys stay the same. FILE - is standa
 	r.Bind(flags)
 	flags.BoolVar(&r.check, "check", false, "only check the backup; load nothing")
 	flags.StringVar(&r.tempDir, "temp-dir", "", "`folder` for temporary lists of the backup's files (default: the system's)")
-	settings.CommandLineOnly(flags, "check")
-	settings.CommandLineOnly(flags, "temp-dir")
+	settings.CommandLineOnly(flags, "check", "temp-dir")
 	return cmd
 }
 

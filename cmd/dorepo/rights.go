@@ -39,8 +39,6 @@ Roles on the repository; give no ID:
   audit    read the audit, and verify stored bytes
   push     send transactions as a mirror does, which can change any object or rule`
 
-func init() { commands = append(commands, newRightsCommand) }
-
 func newRightsCommand() *cobra.Command {
 	grant := newRightsChangeCommand(grantOperation, &cobra.Command{
 		Use: "grant WHO ROLE [ID...]", Short: "Give someone a role", Long: "Give someone a role.\n\n" + rolesHelp,
@@ -126,37 +124,11 @@ func (c *connection) rightsTargets(args []string, isDefault bool) (ids []string,
 	if isDefault {
 		return nil, errors.New("give either IDs or --default")
 	}
-	ids = make([]string, len(args))
-	for i, arg := range args {
-		if ids[i], err = objectID(arg); err != nil {
-			return nil, err
-		}
-	}
-	return ids, nil
+	return objectIDs(args)
 }
 
 func (c *connection) changeRights(ctx context.Context, operation, id string, params dop.Pairs) error {
 	return c.eachLine(ctx, dop.Request{Object: id, Operation: operation, Params: params}, func(dop.Message) error { return nil })
-}
-
-// eachLine performs an operation of dorepo's own that has no input, and whose output is messages.
-func (c *connection) eachLine(ctx context.Context, request dop.Request, use func(dop.Message) error) error {
-	stream, err := c.client.Invoke(ctx, request)
-	if errors.Is(err, dop.ErrNoSuchOperation) {
-		return fmt.Errorf("this command needs a dorepo server: %w", err)
-	} else if err != nil {
-		return err
-	}
-	defer stream.Close()
-	for err = stream.CloseWrite(); err == nil; {
-		var line dop.Message
-		if line, err = stream.ReadMessage(); err == nil {
-			err = use(line)
-		} else if errors.Is(err, io.EOF) {
-			return nil
-		}
-	}
-	return err
 }
 
 // shownRights is the output of "rights show".

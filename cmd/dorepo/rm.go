@@ -12,8 +12,6 @@ import (
 	"github.com/dorepo/dorepo/dop/client"
 )
 
-func init() { commands = append(commands, newRmCommand) }
-
 func newRmCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "rm ID ELEMENT... | --object ID",

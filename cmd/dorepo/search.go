@@ -13,8 +13,6 @@ import (
 	"github.com/dorepo/dorepo/dop/client"
 )
 
-func init() { commands = append(commands, newSearchCommand) }
-
 // searchPageSize is the page in which --all fetches its hits.
 const searchPageSize = 1000
 

@@ -8,6 +8,7 @@ import (
 )
 
 func TestSearchOverDOP(t *testing.T) {
+	t.Parallel()
 	s := startServer(t)
 	file := writeFile(t, "read_me.txt", []byte("hello"))
 	first := s.run("put", file, "--attr", "title=Grüße & 100%", "--attr", "year=1990")

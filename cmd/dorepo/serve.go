@@ -12,8 +12,6 @@ import (
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/settings"
 )
 
-func init() { commands = append(commands, newServeCommand) }
-
 func newServeCommand() *cobra.Command {
 	var s settings.Server
 	cmd := &cobra.Command{
@@ -42,6 +40,7 @@ folder. By default the server listens on loopback only, and contacts no one.`,
 		},
 	}
 	s.Bind(cmd.Flags())
+	groupFlags(cmd, settings.ServerGroups...)
 	return cmd
 }
 

@@ -22,6 +22,7 @@ func (s *testServer) refusesToStart(flags []string, phrases ...string) {
 }
 
 func TestServeRefusesClearly(t *testing.T) {
+	t.Parallel()
 	s := startServer(t)
 	s.refusesToStart(nil, "already using the data folder")
 	other := newServer(t)
@@ -39,6 +40,7 @@ func TestServeRefusesClearly(t *testing.T) {
 }
 
 func TestServeRefusesOtherStorage(t *testing.T) {
+	t.Parallel()
 	postgres, s3 := storagetest.StartPostgres(t), storagetest.StartS3(t)
 	database, bucket := postgres.NewDatabase(t), s3.NewBucket(t)
 	s := startServer(t, "--database", database+"&password=hunter2", "--elements", bucket)
@@ -59,6 +61,7 @@ func TestServeRefusesOtherStorage(t *testing.T) {
 }
 
 func TestDatabaseAndElementsAreChosenSeparately(t *testing.T) {
+	t.Parallel()
 	for _, flags := range [][]string{
 		{"--database", storagetest.StartPostgres(t).NewDatabase(t)},
 		{"--elements", storagetest.StartS3(t).NewBucket(t)},
@@ -69,6 +72,7 @@ func TestDatabaseAndElementsAreChosenSeparately(t *testing.T) {
 }
 
 func TestReplaceEachKey(t *testing.T) {
+	t.Parallel()
 	s := startServer(t)
 	id := s.run("put", writeFile(t, "a", []byte("kept")))
 	for name, file := range datadir.Keys {
@@ -101,6 +105,7 @@ func TestReplaceEachKey(t *testing.T) {
 }
 
 func TestAdvertisedAddress(t *testing.T) {
+	t.Parallel()
 	s := startServer(t, "--advertise", "127.0.0.9", "--advertise-dop-port", "19900")
 	values, err := s.connect().resolver.Resolve(t.Context(), s.info.RepositoryID(), handle.TypeObjectServerInfo)
 	must(t, err)
@@ -113,6 +118,7 @@ func TestAdvertisedAddress(t *testing.T) {
 }
 
 func TestMonitoring(t *testing.T) {
+	t.Parallel()
 	s := startServer(t)
 	s.run("put", writeFile(t, "a", noise(1234)))
 	for _, path := range []string{"/healthz", "/readyz"} {

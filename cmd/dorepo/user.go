@@ -18,19 +18,9 @@ import (
 // object for each user. Only administrators can write it, and mirrors carry it.
 const userElementPrefix = "internal.user."
 
-func init() { commands = append(commands, newUserCommand) }
-
 func newUserCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "user", Short: "Make, list and remove identities"}
 	return withSubcommands(cmd, newUserAddCommand(), newUserListCommand(), newUserRemoveCommand())
-}
-
-// withSubcommands makes cmd a group, which fails on a word that is none of its own.
-func withSubcommands(cmd *cobra.Command, subcommands ...*cobra.Command) *cobra.Command {
-	cmd.AddCommand(subcommands...)
-	cmd.Args = cobra.NoArgs
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
-	return cmd
 }
 
 // identityID reads a handle, or a bare name under the repository's prefix.

@@ -18,7 +18,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/datadir"
-	"github.com/dorepo/dorepo/cmd/dorepo/internal/settings"
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/userfile"
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/dop/client"
 	"github.com/dorepo/dorepo/handle"
@@ -67,9 +67,7 @@ rights until --role or "dorepo rights grant" gives some.`,
 	flags.StringVar(&u.publicKeyFile, "public-key", "", "use this public key `file`, in Handle.Net's format or PEM")
 	flags.StringVar(&u.role, "role", "", "also grant this `role` on the repository: "+strings.Join(repositoryRoles, ", "))
 	flags.BoolVar(&u.replace, "replace", false, "give a present or removed user a new key or secret, in place of the old")
-	for _, name := range []string{"output", "secret", "public-key", "role", "replace"} {
-		settings.CommandLineOnly(flags, name)
-	}
+	ownFlagsOnCommandLine(cmd)
 	cmd.MarkFlagsMutuallyExclusive("secret", "public-key")
 	asJSON := jsonFlag(cmd)
 	return clientCommand(cmd, func(cmd *cobra.Command, c *connection, args []string) error {
@@ -134,7 +132,7 @@ func (u *newUser) add(ctx context.Context, c *connection, name string) (err erro
 func (u *newUser) writeFolder(c *connection) (err error) {
 	if u.site = c.site; c.info != nil {
 		// The folder's file has the advertised address, not the one that this machine uses.
-		if u.site, err = parseSmallFile("the site file", c.folder.Path(datadir.SiteJSONFile), handle.ParseSite); err != nil {
+		if u.site, err = userfile.Parse("the site file", c.folder.Path(datadir.SiteJSONFile), handle.ParseSite); err != nil {
 			return err
 		}
 	}
@@ -154,7 +152,7 @@ func (u *newUser) writeFolder(c *connection) (err error) {
 		u.proof, u.proofFlags = handle.NewValue(userKeyIndex, handle.TypeSecretKey, []byte(secret)), "--secret-file "+userSecretFile
 		return folder.WriteFile(userSecretFile, []byte(secret+"\n"))
 	case u.publicKeyFile != "":
-		key, err := parseSmallFile("--public-key", u.publicKeyFile, handle.ParsePublicKey)
+		key, err := userfile.Parse("--public-key", u.publicKeyFile, handle.ParsePublicKey)
 		if err == nil {
 			u.proof, u.proofFlags = handle.NewValue(userKeyIndex, handle.TypePublicKey, key.Marshal()), "--key THEIR_PRIVATE_KEY"
 		}

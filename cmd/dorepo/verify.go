@@ -10,8 +10,6 @@ import (
 	"github.com/dorepo/dorepo/dop"
 )
 
-func init() { commands = append(commands, newVerifyCommand) }
-
 // verifySummary is the last line of dorepo/verify.
 type verifySummary struct {
 	Objects  int64 `json:"objects"`
@@ -36,10 +34,8 @@ and the command then fails.`,
 		if request.Object, err = c.repository(); err != nil {
 			return err
 		}
-		for i := range ids {
-			if ids[i], err = objectID(ids[i]); err != nil {
-				return err
-			}
+		if ids, err = objectIDs(ids); err != nil {
+			return err
 		}
 		request.Params.AddArray("objectids", ids)
 		var summary *verifySummary

@@ -12,8 +12,6 @@ import (
 // release may be set with -ldflags "-X main.release=v1.2.3".
 var release string
 
-func init() { commands = append(commands, newVersionCommand) }
-
 func version() string {
 	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "(devel)" {
 		return cmp.Or(release, info.Main.Version, "development")

@@ -64,6 +64,7 @@ func (v webVisitor) expect(want int, method, link string, body []byte, headers .
 }
 
 func TestObjectsOverHTTP(t *testing.T) {
+	t.Parallel()
 	onBothSetups(t, func(t *testing.T, newStorage func() []string) {
 		storage := newStorage()
 		s := startServer(t, storage...)
@@ -103,6 +104,7 @@ func TestObjectsOverHTTP(t *testing.T) {
 }
 
 func TestConsoleForAnyIdentityUntilItsKeyGoes(t *testing.T) {
+	t.Parallel()
 	s := startServer(t)
 	const curator = testPrefix + "/curator"
 	s.run("handle", "create", curator, "HS_SECKEY=open sesame")
@@ -122,6 +124,7 @@ func TestConsoleForAnyIdentityUntilItsKeyGoes(t *testing.T) {
 }
 
 func TestWebSettingsAreChecked(t *testing.T) {
+	t.Parallel()
 	for flag, value := range map[string]string{"--public-url": "https://example.org/repo", "--cite-url": "hdl.example.org", "--console-session": "0s"} {
 		runProgram(t, nil, newServer(t).serveArgs(flag, value)...).fails(t, flag)
 	}

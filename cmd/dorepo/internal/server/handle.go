@@ -4,11 +4,11 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"os"
 	"strconv"
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/userfile"
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/handle/resolver"
 	handleserver "github.com/dorepo/dorepo/handle/server"
@@ -67,27 +67,13 @@ func (s *Server) newResolver() (_ *resolver.Resolver, err error) {
 		Local: s.repository.Handles(), SitePrefixes: set.ResolverPrefixes, Timeout: set.ResolverTimeout,
 		CacheBytes: cmp.Or(set.CacheBytes, off), KeyAge: set.KeyAge, MaxRounds: set.MaxRounds,
 	}
-	if options.Root, err = parseOptionalFile("--root", s.settings.Root, resolver.ParseRoot); err != nil {
+	if options.Root, err = userfile.ParseOptional("--root", s.settings.Root, resolver.ParseRoot); err != nil {
 		return nil, err
 	}
-	if options.Site, err = parseOptionalFile("--resolver-site", set.ResolverSite, handle.ParseSite); err != nil {
+	if options.Site, err = userfile.ParseOptional("--resolver-site", set.ResolverSite, handle.ParseSite); err != nil {
 		return nil, err
 	}
 	return resolver.New(options), nil
-}
-
-func parseOptionalFile[T any](flag, path string, parse func([]byte) (T, error)) (parsed T, err error) {
-	if path == "" {
-		return parsed, nil
-	}
-	file, err := os.ReadFile(path)
-	if err != nil {
-		return parsed, fmt.Errorf("%s: %w", flag, err)
-	}
-	if parsed, err = parse(file); err != nil {
-		return parsed, fmt.Errorf("%s %s: %w", flag, path, err)
-	}
-	return parsed, nil
 }
 
 func observeHandles(registry *prometheus.Registry) func(wire.Opcode, wire.Code) {

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/datadir"
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/userfile"
 	"github.com/dorepo/dorepo/handle"
 )
 
@@ -18,18 +19,14 @@ type serverKeys struct {
 	site, challenge, repository *handle.PrivateKey
 }
 
-func (s *Server) loadKeys(context.Context) error {
+func (s *Server) loadKeys(context.Context) (err error) {
 	for _, name := range s.settings.ReplaceKeys {
 		if datadir.Keys[name] == "" {
 			return fmt.Errorf("--replace-key %q is not one of site, challenge, repository and admin", name)
 		}
 	}
-	if path := s.settings.PassphraseFile; path != "" {
-		file, err := os.ReadFile(path)
-		if err != nil {
-			return fmt.Errorf("--key-passphrase-file: %w", err)
-		}
-		s.passphrase = trimPassphrase(file)
+	if s.passphrase, err = userfile.ParseOptional("--key-passphrase-file", s.settings.PassphraseFile, userfile.Secret); err != nil {
+		return err
 	}
 	var loading errgroup.Group
 	for name, key := range map[string]**handle.PrivateKey{"site": &s.keys.site, "challenge": &s.keys.challenge, "repository": &s.keys.repository} {

@@ -1,7 +1,6 @@
 package server
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -12,6 +11,7 @@ import (
 	"slices"
 
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/datadir"
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/userfile"
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/handle/resolver"
@@ -89,23 +89,21 @@ func (s *Server) readForeign() (_ *mirror.Foreign, err error) {
 	if foreign.Credentials.ID, err = handle.ParseRef(set.Identity); err != nil {
 		return nil, fmt.Errorf("--follow-identity: %w", err)
 	}
-	passphrase, err := parseOptionalFile("--follow-key-passphrase-file", set.PassphraseFile, func(file []byte) ([]byte, error) {
-		return trimPassphrase(file), nil
-	})
+	passphrase, err := userfile.ParseOptional("--follow-key-passphrase-file", set.PassphraseFile, userfile.Secret)
 	if err != nil {
 		return nil, err
 	}
-	foreign.Credentials.Key, err = parseOptionalFile("--follow-key", set.Key, func(file []byte) (*handle.PrivateKey, error) {
+	foreign.Credentials.Key, err = userfile.ParseOptional("--follow-key", set.Key, func(file []byte) (*handle.PrivateKey, error) {
 		return handle.ParsePrivateKey(file, passphrase)
 	})
 	if err != nil {
 		return nil, err
 	}
-	if foreign.Site, err = parseOptionalFile("--follow-site", set.Site, handle.ParseSite); err != nil {
+	if foreign.Site, err = userfile.ParseOptional("--follow-site", set.Site, handle.ParseSite); err != nil {
 		return nil, err
 	}
 	// It leaves out the local store, where the same names may be this server's own.
-	root, err := parseOptionalFile("--root", s.settings.Root, resolver.ParseRoot)
+	root, err := userfile.ParseOptional("--root", s.settings.Root, resolver.ParseRoot)
 	foreign.Resolver = resolver.New(resolver.Options{Site: foreign.Site, Root: root})
 	return foreign, err
 }
@@ -193,8 +191,4 @@ func (s *Server) startMirror(context.Context) error {
 	s.metrics.MustRegister(mirrorMetrics{s.mirror})
 	s.background(s.mirror.Run)
 	return nil
-}
-
-func trimPassphrase(file []byte) []byte {
-	return bytes.TrimRight(bytes.TrimPrefix(file, []byte("\uFEFF")), "\r\n")
 }

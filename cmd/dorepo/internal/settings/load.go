@@ -41,12 +41,17 @@ func BindConfig(flags *pflag.FlagSet) {
 	flags.String(configFlag, "", "TOML `file` of settings (default: "+configName+" in the data folder, if it is there)")
 }
 
-// CommandLineOnly keeps the environment and the settings file from setting a flag.
-func CommandLineOnly(flags *pflag.FlagSet, name string) {
-	flags.Lookup(name).Annotations = map[string][]string{oneOff: nil}
+// CommandLineOnly keeps the environment and the settings file from setting these flags.
+func CommandLineOnly(flags *pflag.FlagSet, names ...string) {
+	for _, name := range names {
+		if err := flags.SetAnnotation(name, oneOff, nil); err != nil {
+			panic(err) // a flag that was never declared
+		}
+	}
 }
 
-func settable(flag *pflag.Flag) bool {
+// Settable reports whether the environment and the settings file may set a flag.
+func Settable(flag *pflag.Flag) bool {
 	_, once := flag.Annotations[oneOff]
 	return !once && flag.Name != "help" && flag.Name != "version"
 }
@@ -58,7 +63,7 @@ func Load(cmd *cobra.Command) error {
 	var errs []error
 	flags.VisitAll(func(flag *pflag.Flag) {
 		variable := "DOREPO_" + strings.ToUpper(strings.ReplaceAll(flag.Name, "-", "_"))
-		if value := os.Getenv(variable); value != "" && !flag.Changed && settable(flag) {
+		if value := os.Getenv(variable); value != "" && !flag.Changed && Settable(flag) {
 			if err := flags.Set(flag.Name, value); err != nil {
 				errs = append(errs, fmt.Errorf("%s: %w", variable, err))
 			}
@@ -88,7 +93,7 @@ func Load(cmd *cobra.Command) error {
 
 // knownKeys collects the flags of every command, since one file serves them all.
 func knownKeys(cmd *cobra.Command, keys map[string]bool) map[string]bool {
-	cmd.LocalFlags().VisitAll(func(flag *pflag.Flag) { keys[flag.Name] = keys[flag.Name] || settable(flag) })
+	cmd.LocalFlags().VisitAll(func(flag *pflag.Flag) { keys[flag.Name] = keys[flag.Name] || Settable(flag) })
 	for _, child := range cmd.Commands() {
 		knownKeys(child, keys)
 	}
@@ -113,7 +118,7 @@ func applyFile(file io.Reader, flags *pflag.FlagSet, known map[string]bool) erro
 			values = []any{document[key]}
 		}
 		flag := flags.Lookup(name)
-		if flag == nil || flag.Changed || !settable(flag) {
+		if flag == nil || flag.Changed || !Settable(flag) {
 			continue
 		}
 		if _, takesList := flag.Value.(pflag.SliceValue); isList && !takesList {

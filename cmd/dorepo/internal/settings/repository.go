@@ -24,13 +24,13 @@ type Repository struct {
 }
 
 func (s *Repository) bind(flags *pflag.FlagSet) {
-	sizeVar(flags, &s.MaxElementBytes, "max-element-size", repo.DefaultMaxElementBytes, "largest element")
-	sizeVar(flags, &s.MaxIDBytes, "max-id-size", handle.MaxNameBytes, "longest object ID; it can only be lowered")
-	sizeVar(flags, &s.MaxNameBytes, "max-name-size", repo.DefaultMaxNameBytes, "longest name of an element or attribute")
-	sizeVar(flags, &s.MaxAttributeBytes, "max-attributes-size", repo.DefaultMaxAttributeBytes, "most that the attributes of one object or element may take")
+	SizeVar(flags, &s.MaxElementBytes, "max-element-size", repo.DefaultMaxElementBytes, "largest element")
+	SizeVar(flags, &s.MaxIDBytes, "max-id-size", handle.MaxNameBytes, "longest object ID; it can only be lowered")
+	SizeVar(flags, &s.MaxNameBytes, "max-name-size", repo.DefaultMaxNameBytes, "longest name of an element or attribute")
+	SizeVar(flags, &s.MaxAttributeBytes, "max-attributes-size", repo.DefaultMaxAttributeBytes, "most that the attributes of one object or element may take")
 	flags.Int64Var(&s.MaxHandlesPerPrefix, "max-handles-per-prefix", 0, "most handles under one prefix, those of objects included (default: no limit)")
 	flags.DurationVar(&s.SweepGrace, "sweep-grace", repo.DefaultSweepGrace, "how long replaced, deleted and orphaned bytes are kept")
-	sizeVar(flags, &s.VerifyRate, "verify-rate", 0, "bytes a second to reread against their SHA-256 in the background (default: none)")
+	SizeVar(flags, &s.VerifyRate, "verify-rate", 0, "bytes a second to reread against their SHA-256 in the background (default: none)")
 	flags.DurationVar(&s.VerifyInterval, "verify-interval", 7*24*time.Hour, "least time between the starts of two background verifications")
 	flags.DurationVar(&s.AuditRetention, "audit-retention", 30*24*time.Hour, "how long audit records are kept; 0 for ever")
 }

@@ -1,6 +1,7 @@
 package settings
 
 import (
+	"strings"
 	"time"
 
 	"github.com/spf13/pflag"
@@ -45,6 +46,14 @@ func (s *Server) Bind(flags *pflag.FlagSet) {
 	flags.StringVar(&s.LogFormat, "log-format", "auto", "log `format`: json, text, or auto for text on a terminal only")
 	flags.StringVar(&s.Metrics, "metrics", "loopback", "`who` may read /metrics: loopback, anyone or nobody")
 	flags.DurationVar(&s.ShutdownTimeout, "shutdown-timeout", time.Minute, "how long work in flight may take to finish after SIGTERM")
+	flags.VisitAll(shortenDuration)
+}
+
+// shortenDuration has the help give a default of 24h0m0s as 24h.
+func shortenDuration(flag *pflag.Flag) {
+	if flag.Value.Type() == "duration" {
+		flag.DefValue = strings.Replace(strings.Replace(flag.DefValue, "m0s", "m", 1), "h0m", "h", 1)
+	}
 }
 
 // Storage says where a repository is kept.
@@ -80,8 +89,7 @@ func (s *Identity) bind(flags *pflag.FlagSet) {
 	flags.StringSliceVar(&s.ReplaceKeys, "replace-key", nil, "make and publish a new `key`: site, challenge, repository or admin")
 	flags.UintSliceVar(&s.RetireServers, "retire-server", nil, "remove the server with this `number` from the repository's handles")
 	flags.Lookup("retire-server").DefValue = ""
-	CommandLineOnly(flags, "replace-key")
-	CommandLineOnly(flags, "retire-server")
+	CommandLineOnly(flags, "replace-key", "retire-server")
 }
 
 // Network says where the server listens, and where others are told to find it.

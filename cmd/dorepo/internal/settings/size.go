@@ -13,7 +13,8 @@ import (
 // size is a flag that holds a number of bytes, written like 4096, 32KiB or 5TB.
 type size[T int | int64] struct{ value *T }
 
-func sizeVar[T int | int64](flags *pflag.FlagSet, value *T, name string, initial T, usage string) {
+// SizeVar declares a flag that holds a number of bytes.
+func SizeVar[T int | int64](flags *pflag.FlagSet, value *T, name string, initial T, usage string) {
 	*value = initial
 	flags.Var(size[T]{value}, name, usage)
 }

@@ -1,0 +1,29 @@
+package main
+
+import (
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/settings"
+)
+
+// groupFlags has the help of cmd, which has no subcommands, list its flags under headings. Those of no group come first.
+func groupFlags(cmd *cobra.Command, groups ...settings.Group) {
+	cmd.SetUsageFunc(func(cmd *cobra.Command) error {
+		usage := "Usage:\n  " + cmd.UseLine() + "\n"
+		if cmd.HasExample() {
+			usage += "\nExamples:\n" + cmd.Example + "\n"
+		}
+		width, _, _ := term.GetSize(int(os.Stdout.Fd())) // 0, for no wrapping, in a pipe
+		sets, rest := settings.Split(cmd.Flags(), groups)
+		usage += "\nFlags:\n" + rest.FlagUsagesWrapped(width)
+		for i, set := range sets {
+			usage += "\n" + groups[i].Title + ":\n" + set.FlagUsagesWrapped(width)
+		}
+		_, err := fmt.Fprint(cmd.OutOrStderr(), usage)
+		return err
+	})
+}
