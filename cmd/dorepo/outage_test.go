@@ -18,7 +18,6 @@ import (
 )
 
 func TestServiceReturnsAfterAnOutage(t *testing.T) {
-	t.Parallel()
 	postgres, s3 := storagetest.StartPostgres(t), storagetest.StartS3(t)
 	s := startServer(t, "--database", postgres.NewDatabase(t), "--elements", s3.NewBucket(t))
 	ctx, c := t.Context(), s.connect()
