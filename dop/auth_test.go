@@ -115,7 +115,7 @@ func TestServersOwnSignatureIsNoProof(t *testing.T) {
 		refused(t, peer.next(1, "").Err(), dop.ErrDenied, "matches no key")
 	}
 	key := doptest.Key(repository)
-	if _, err := dop.NewServer(dop.Options{ID: repository, Handler: dop.HandlerFunc(serve), Directory: server.Directory, Key: key, ChallengeKey: key}); err == nil {
+	if _, err := dop.NewServer(dop.Options{ID: repository, Handler: doptest.HandlerFunc(serve), Directory: server.Directory, Key: key, ChallengeKey: key}); err == nil {
 		t.Error("one key was accepted for both uses")
 	}
 }

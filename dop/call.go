@@ -6,6 +6,7 @@ import (
 	"io"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/dorepo/dorepo/mux"
 )
@@ -29,9 +30,11 @@ type Call struct {
 	in, out                meter
 	reading                bool
 
-	writeMu sync.Mutex // guards the channel's output and the rest; the first Read writes too
-	begun   bool       // there is output, or a success line
-	line    []byte
+	writeMu   sync.Mutex // guards the channel's output and the rest; the first Read writes too
+	begun     bool       // there is output, or a success line
+	padded    bool       // the start of a status line has been sent
+	keepAlive *time.Timer
+	line      []byte
 }
 
 // meter counts the bytes of one direction, and copies them for Record.
@@ -94,7 +97,7 @@ func (c *Call) succeed(extra Pairs) error {
 func (c *Call) writeStatus(line []byte) error {
 	c.announced.Store(true)
 	c.out.record(line)
-	_, err := c.channel.Write(line)
+	_, err := c.channel.Write(c.unsent(line))
 	return channelError(err)
 }
 

@@ -83,6 +83,8 @@ func decodeLine(line []byte, err error, limit int) (Message, error) {
 func (c *Call) finish(failure error) {
 	c.writeMu.Lock()
 	defer c.writeMu.Unlock()
+	c.stopKeepAlive()
+	padded := c.padded
 	// A write that fails here does so again in Finish.
 	reportable := failure != nil && (!c.begun || c.channel.Retract())
 	if reportable {
@@ -104,7 +106,8 @@ func (c *Call) finish(failure error) {
 	case c.conn.extended:
 		c.conn.abort(c.id, failure)
 	case reportable: // the channel has failed, but the caller can still be told why
-		c.conn.mux.Queue(c.id, line.Append(nil))
+		c.padded = padded
+		c.conn.mux.Queue(c.id, c.unsent(line.Append(nil)))
 		c.conn.mux.Queue(0, appendSignal(nil, mux.EndOfData, c.id))
 		c.conn.mux.FlushLater()
 	default:

@@ -112,9 +112,6 @@ func (c *Certificate) Verify(ctx context.Context, directory Directory, names han
 type Delegation struct {
 	Subject, Issuer     string
 	NotBefore, NotAfter time.Time
-	// SubjectKey may be nil, since verifiers go by the subject's handle. X.509
-	// wants some key, so the issuer's then stands in.
-	SubjectKey *handle.PublicKey
 }
 
 // IssueCertificate signs d with a key of its issuer, and returns the certificate in DER.
@@ -125,10 +122,8 @@ func IssueCertificate(d Delegation, issuerKey *handle.PrivateKey) ([]byte, error
 	if !d.NotBefore.Before(d.NotAfter) {
 		return nil, errors.New("a certificate's validity must end after it begins")
 	}
-	if d.SubjectKey == nil {
-		d.SubjectKey = issuerKey.Public()
-	}
-	subjectKey, err := marshalPublicKey(d.SubjectKey)
+	// Verifiers go by the subject's handle. X.509 wants some key, so the issuer's stands in.
+	subjectKey, err := marshalPublicKey(issuerKey.Public())
 	if err != nil {
 		return nil, err
 	}

@@ -22,8 +22,8 @@ const (
 	CipherDESede Cipher = "DESede"
 )
 
-// ParseCipher reads the name of a cipher, in any case. The empty name is [CipherAuto].
-func ParseCipher(name string) (Cipher, error) {
+// parseCipher reads the name of a cipher, in any case. The empty name is [CipherAuto].
+func parseCipher(name string) (Cipher, error) {
 	if name == "" {
 		return CipherAuto, nil
 	}

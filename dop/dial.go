@@ -133,7 +133,7 @@ func (d Dialer) greet(conn net.Conn, repository string) (*Conn, error) {
 		return nil, err
 	}
 	reader := bufio.NewReaderSize(conn, maxInitLine)
-	answer, err := ReadMessage(reader, maxInitLine)
+	answer, err := readMessage(reader, maxInitLine)
 	if err != nil {
 		return nil, Errorf(cmp.Or(CodeOf(err), ErrNetwork), "no answer to init: %s", err.Error())
 	}

@@ -23,12 +23,6 @@ type Handler interface {
 	ServeDOP(ctx context.Context, call *Call) error
 }
 
-// HandlerFunc makes a function a [Handler].
-type HandlerFunc func(ctx context.Context, call *Call) error
-
-// ServeDOP calls f.
-func (f HandlerFunc) ServeDOP(ctx context.Context, call *Call) error { return f(ctx, call) }
-
 // Request names an operation and its target.
 type Request struct {
 	Object    string

@@ -117,7 +117,9 @@ func connectPlain(t testing.TB, server *doptest.Server, first string) (*plainPee
 	}
 	_, err = io.WriteString(conn, first)
 	check(t, err)
-	answer, err := dop.ReadMessage(p.reader, 4096)
+	line, err := p.reader.ReadBytes('\n')
+	check(t, err)
+	answer, err := dop.ParseMessage(line)
 	check(t, err)
 	return p, answer
 }

@@ -147,9 +147,9 @@ func hexValue(c byte) int {
 	return strings.IndexByte(hexDigits, c)
 }
 
-// ReadMessage reads a message of at most limit bytes. It returns io.EOF at the
+// readMessage reads a message of at most limit bytes. It returns io.EOF at the
 // end of r and for an empty line, and io.ErrUnexpectedEOF for a cut-off one.
-func ReadMessage(r *bufio.Reader, limit int) (Message, error) {
+func readMessage(r *bufio.Reader, limit int) (Message, error) {
 	var long []byte
 	for {
 		line, err := r.ReadSlice('\n')

@@ -69,7 +69,7 @@ func TestReadMessage(t *testing.T) {
 		"a:b=100%\n":                            ErrProtocol,
 		"a:b=%zz\n":                             ErrProtocol,
 	} {
-		if _, err := ReadMessage(bufio.NewReaderSize(strings.NewReader(input), 16), 100); !errors.Is(err, want) {
+		if _, err := readMessage(bufio.NewReaderSize(strings.NewReader(input), 16), 100); !errors.Is(err, want) {
 			t.Errorf("%q gave %v, want %v", input, err, want)
 		}
 	}

@@ -94,7 +94,7 @@ func (o *Options) complete() (err error) {
 		min(o.HandshakeTimeout, o.ProgressTimeout, o.IdleTimeout) < 0:
 		return errors.New("a limit of the DOP server is negative")
 	}
-	if o.Cipher, err = ParseCipher(string(o.Cipher)); err != nil {
+	if o.Cipher, err = parseCipher(string(o.Cipher)); err != nil {
 		return err
 	}
 	return handle.CheckName(o.ID)

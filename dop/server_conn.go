@@ -150,7 +150,7 @@ func (c *serverConn) handshake() error {
 
 // negotiate reads the init line and returns the answer.
 func (c *serverConn) negotiate(reader *bufio.Reader) (Pairs, error) {
-	init, err := ReadMessage(reader, min(maxInitLine, c.maxMessage))
+	init, err := readMessage(reader, min(maxInitLine, c.maxMessage))
 	if err != nil {
 		return nil, err
 	}

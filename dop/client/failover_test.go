@@ -18,7 +18,7 @@ import (
 )
 
 // named answers every operation with its own name.
-func named(name string) dop.HandlerFunc {
+func named(name string) doptest.HandlerFunc {
 	return func(_ context.Context, call *dop.Call) error {
 		_, err := io.WriteString(call, name)
 		return err

@@ -98,7 +98,7 @@ func write(file []editedLine) []byte {
 func (e Edit) line(verdict string) editedLine {
 	caller := e.Caller
 	if caller != Everyone {
-		caller = Escape(caller)
+		caller = escape(caller)
 	}
 	return e.format(verdict, strings.Join(e.Operations, ","), caller, "*")
 }

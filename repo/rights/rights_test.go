@@ -189,7 +189,7 @@ func TestEditProperties(t *testing.T) {
 		pick := func(from ...string) string { return rapid.SampledFrom(from).Draw(t, "") }
 		var text []byte
 		for range rapid.IntRange(0, 5).Draw(t, "lines") {
-			text = fmt.Appendf(text, "%s:%s %s *\n", pick("accept", "reject"), pick("1", "2,3", "1,2", "*", `""`), pick("a/1", "a/1,a/2", "a/*", "*", rights.Escape(callers[2])))
+			text = fmt.Appendf(text, "%s:%s %s *\n", pick("accept", "reject"), pick("1", "2,3", "1,2", "*", `""`), pick("a/1", "a/1,a/2", "a/*", "*", `b/\"x\"\ \*\,\#\\y`))
 		}
 		for range 3 {
 			edit := rights.Edit{Caller: pick(callers...), Operations: strings.Split(pick("1", "1,2", "*"), ",")}

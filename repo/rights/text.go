@@ -149,8 +149,8 @@ func splitUnescaped(s string, separator byte) []string {
 	return append(parts, s[start:])
 }
 
-// Escape writes a name so that a rule matches it and nothing else.
-func Escape(name string) string {
+// escape writes a name so that a rule matches it and nothing else.
+func escape(name string) string {
 	var out strings.Builder
 	for _, r := range name {
 		if i := strings.IndexRune(controls, r); i >= 0 {

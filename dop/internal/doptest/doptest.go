@@ -113,8 +113,14 @@ type Server struct {
 	Directory *Directory
 }
 
+// HandlerFunc makes a function a [dop.Handler].
+type HandlerFunc func(ctx context.Context, call *dop.Call) error
+
+// ServeDOP calls f.
+func (f HandlerFunc) ServeDOP(ctx context.Context, call *dop.Call) error { return f(ctx, call) }
+
 // Start serves handler until the test ends. It fills in the options that are missing.
-func Start(t testing.TB, options dop.Options, handler dop.HandlerFunc) *Server {
+func Start(t testing.TB, options dop.Options, handler HandlerFunc) *Server {
 	t.Helper()
 	if options.ID == "" {
 		options.ID = Repository
