@@ -10,12 +10,15 @@ import (
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/operations"
+	"github.com/dorepo/dorepo/operations/mirror"
 	"github.com/dorepo/dorepo/repo"
 	"github.com/dorepo/dorepo/repo/rights"
 )
 
 func TestEveryOperationAsEveryCaller(t *testing.T) {
 	s := newSite(t, operations.Options{Audit: true})
+	s.enableSearch()
+	mirror.New(s.repo, mirror.Options{ID: s.id}).Register(s.service)
 	reader, writer := s.user("reader"), s.user("writer")
 	callers := map[string]*session{
 		"anonymous": s.anonymous(), "stranger": s.user("stranger"), "reader": reader, "writer": writer,
@@ -51,12 +54,14 @@ func TestEveryOperationAsEveryCaller(t *testing.T) {
 		{dop.OpAddCredential, admins, false, nil},
 		{dop.OpGetTransactions, readers, true, nil},
 		{dop.OpObjectExists, readers, false, nil},
+		{dop.OpPushTransaction, admins, true, []string{"txn_type", "add", "object_id", prefix + "/pushed", "tstamp", "1"}},
 		{dop.OpSerializeObject, readers, false, nil},
 		{dop.OpSetAttributes, writers, false, []string{"att.k", "v"}},
 		{dop.OpGetAttributes, readers, false, nil},
 		{dop.OpDeleteAttributes, writers, false, []string{"att", "k"}},
 		{dop.OpGrantKey, admins, false, nil},
 		{dop.OpCheckAccess, readers, false, []string{"operationid", dop.OpGetElement}},
+		{dop.OpSearch, readers, true, []string{"query", "*:*"}},
 		{"dorepo/rights", admins, false, nil},
 		{"dorepo/grant", admins, false, []string{"caller", "x/y", "role", "read"}},
 		{"dorepo/revoke", admins, false, []string{"caller", "x/y"}},
@@ -64,12 +69,20 @@ func TestEveryOperationAsEveryCaller(t *testing.T) {
 		{dop.OpDeleteObject, admins, false, nil},
 	}
 	offered := strings.Fields(s.admin.do(s.id, dop.OpListOperations))
-	equal(t, len(table), len(offered)+1) // the repository cannot be deleted
+	// Package mirror tests what these do; here they need only be refused.
+	mirroring := []string{"dorepo/mirror-invite", "dorepo/mirror-remove", "dorepo/mirror-status", "dorepo/mirror-checkin", "dorepo/push-handles"}
+	contains(t, strings.Join(offered, " "), mirroring...)
+	equal(t, len(table)+len(mirroring), len(offered)+1) // the repository cannot be deleted
 
 	for name, caller := range callers {
 		id := s.admin.create("e", "content")
 		s.admin.grant(id, reader.id, "read")
 		s.admin.grant(id, writer.id, "write")
+		for _, operation := range mirroring {
+			if !slices.Contains(strings.Fields(admins), name) {
+				refused(t, caller.try(s.id, operation), dop.ErrDenied)
+			}
+		}
 		credential := string(certificate(t, s.admin.id, id, 2*time.Hour))
 		for _, row := range table {
 			object := id

@@ -18,7 +18,7 @@ func (s *Service) Store(ctx context.Context, caller Caller, id, element string, 
 	params.AddBool(paramAppend, options.Append)
 	params.AddMap(paramAttributes, options.Attributes)
 	err = s.Perform(ctx, caller, request(id, dop.OpPutElement, params), func(task *Task) error {
-		content, err = s.repo.PutElement(ctx, task.Access.Object, element, task.Input(input), options)
+		content, err = s.repo.PutElement(ctx, task.Access.Object, element, task.input(input), options)
 		return err
 	})
 	return content, err
@@ -61,7 +61,7 @@ func (s *Service) Read(ctx context.Context, caller Caller, id, element string, u
 		if err != nil {
 			return err
 		}
-		body := &seeker{size: found.Size, tally: task.Output(io.Discard), open: func(start int64) (io.ReadCloser, error) {
+		body := &seeker{size: found.Size, tally: task.output(io.Discard), open: func(start int64) (io.ReadCloser, error) {
 			return s.repo.Read(ctx, found.Content, start, -1)
 		}}
 		defer body.close()

@@ -19,6 +19,7 @@ import (
 	"github.com/dorepo/dorepo/operations"
 	"github.com/dorepo/dorepo/repo"
 	"github.com/dorepo/dorepo/repo/rights"
+	"github.com/dorepo/dorepo/repo/search"
 	"github.com/dorepo/dorepo/storage/storagetest"
 )
 
@@ -65,6 +66,7 @@ type site struct {
 	t         testing.TB
 	prefix    string
 	id        string
+	rows      search.Rows
 	repo      *repo.Repository
 	service   *operations.Service
 	directory directory
@@ -75,11 +77,13 @@ func newSite(t testing.TB, options operations.Options) *site {
 	return newSiteIn(t, directory{}, prefix, options)
 }
 
-func newSiteIn(t testing.TB, dir directory, prefix string, options operations.Options) *site {
+func newSiteIn(t testing.TB, dir directory, prefix string, options operations.Options, configure ...func(*dop.Options)) *site {
 	t.Helper()
 	s := &site{t: t, prefix: prefix, id: prefix + "/repository", directory: dir}
 	here := handle.NewValue(1, handle.TypeObjectServer, []byte(s.id))
-	s.repo = storagetest.Repository(t, repo.Options{Prefix: prefix, CheckInternal: rights.Check, HandleValues: []handle.Value{here}, InlineBytes: 8 << 10})
+	store, blobs := storagetest.Embedded(t)
+	s.rows = store
+	s.repo = storagetest.Open(t, store, blobs, repo.Options{Prefix: prefix, CheckInternal: rights.Check, HandleValues: []handle.Value{here}, InlineBytes: 8 << 10})
 	must(t, s.repo.Handles().SetHomed(t.Context(), handle.RootPrefix, true))
 	dir[prefix] = resolver.New(resolver.Options{Local: s.repo.Handles()})
 	options.ID, options.Admins, options.TempDir = s.id, []string{prefix + "/admin"}, t.TempDir()
@@ -93,7 +97,11 @@ func newSiteIn(t testing.TB, dir directory, prefix string, options operations.Op
 	s.putHandle(s.id, here, handle.NewValue(2, handle.TypeObjectServerInfo, info), publicKey(s.id))
 	_, err = s.repo.Create(t.Context(), repo.NewObject{ID: s.id})
 	must(t, err)
-	server, err := dop.NewServer(dop.Options{ID: s.id, Handler: s.service, Directory: dir, Key: options.Key, ChallengeKey: keyOf("challenge")})
+	serving := dop.Options{ID: s.id, Handler: s.service, Directory: dir, Key: options.Key, ChallengeKey: keyOf("challenge")}
+	for _, change := range configure {
+		change(&serving)
+	}
+	server, err := dop.NewServer(serving)
 	must(t, err)
 	go func() { _ = server.Serve(listener) }()
 	t.Cleanup(func() {
@@ -104,6 +112,14 @@ func newSiteIn(t testing.TB, dir directory, prefix string, options operations.Op
 	})
 	s.admin = s.user("admin")
 	return s
+}
+
+func (s *site) enableSearch() {
+	engine := search.New(s.repo, s.rows, storagetest.Index(s.t), search.Options{Repository: s.id, Timeout: 2 * time.Minute})
+	var indexing sync.WaitGroup
+	indexing.Go(func() { engine.Run(s.t.Context()) })
+	s.t.Cleanup(indexing.Wait)
+	s.service.EnableSearch(engine)
 }
 
 func publicKey(id string) handle.Value {

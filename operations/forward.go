@@ -51,7 +51,8 @@ func (s *Service) route(ctx context.Context, task *Task) (*rights.Route, rights.
 		return nil, query.Lists, ignoreUnlocated(err)
 	}
 	need := rights.AnyLine
-	if task.operation != nil && task.operation.Reserved || task.Operation == dop.OpPushTransaction {
+	// An Open operation meets no rule at the destination, and may hand out a session as this repository.
+	if known := task.operation; known != nil && (known.Reserved || known.Open) || task.Operation == dop.OpPushTransaction {
 		need = rights.NamedOperation
 	}
 	route := routes.Find(&query, s.repo.Case().Key(destination), need)

@@ -56,6 +56,22 @@ func TestForwardingInBothModes(t *testing.T) {
 	}
 }
 
+// Such an operation, like the one that signs its caller in to the console, meets no rule at the destination.
+func TestWildcardsForwardNoOpenOperation(t *testing.T) {
+	near, far := twoSites(t)
+	for _, s := range []*site{near, far} {
+		s.service.Register(operations.Operation{ID: "test/session", Open: true, Serve: func(_ context.Context, task *operations.Task, call *dop.Call) error {
+			_, err := io.WriteString(call, task.Caller.ID)
+			return err
+		}})
+	}
+	alice := near.user("alice")
+	near.admin.put(near.id, rights.ForwardingElement, "accept:* * *")
+	refused(t, alice.try(far.id, "test/session"), dop.ErrNoSuchObject)
+	near.admin.put(near.id, rights.ForwardingElement, "accept:test/session * *")
+	equal(t, alice.do(far.id, "test/session"), near.id)
+}
+
 func TestForwardingPresentsChosenCertificates(t *testing.T) {
 	near, far := twoSites(t)
 	objects := map[string]string{}

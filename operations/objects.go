@@ -48,7 +48,7 @@ func (s *Service) Create(ctx context.Context, caller Caller, deposit Deposit) (i
 	params.AddMap(paramAttributes, deposit.Attributes)
 	err = s.Perform(ctx, caller, request(s.options.ID, dop.OpCreateObject, params), func(task *Task) error {
 		if deposit.Zip != nil {
-			deposit.Zip = task.Input(deposit.Zip)
+			deposit.Zip = task.input(deposit.Zip)
 		}
 		id, err = s.create(ctx, task, deposit)
 		return err
@@ -95,50 +95,18 @@ func (s *Service) create(ctx context.Context, task *Task, deposit Deposit) (stri
 	}
 	var err error
 	if deposit.Zip != nil || deposit.Files != nil {
-		upload := s.repo.NewUpload()
-		defer upload.Close()
+		in := s.newIntake(&object)
+		defer in.close()
 		if deposit.Zip != nil {
-			err = s.importZip(ctx, deposit.Zip, upload, &object)
+			err = in.addZip(ctx, deposit.Zip)
 		} else {
-			err = s.importFiles(ctx, task, deposit.Files, upload, &object)
+			err = in.addFiles(ctx, task, deposit.Files)
 		}
 	}
 	if err == nil {
 		task.created, err = s.repo.Create(ctx, object)
 	}
 	return task.created, err
-}
-
-func (s *Service) importFiles(ctx context.Context, task *Task, files iter.Seq2[File, error], upload *repo.Upload, object *repo.NewObject) error {
-	names := map[string]bool{}
-	for file, err := range files {
-		switch {
-		case err != nil:
-			return err
-		case names[file.Name]:
-			return dop.Errorf(dop.ErrBadRequest, "two files are named %q", file.Name)
-		case len(names) == s.options.MaxZipEntries:
-			return dop.Errorf(dop.ErrBadRequest, "the deposit is past the limit of %d files", s.options.MaxZipEntries)
-		}
-		if err := s.checkNewElement(object, file.Name); err != nil {
-			return err
-		}
-		content, err := upload.Add(ctx, file.Name, task.Input(file.Body))
-		if err != nil {
-			return err
-		}
-		names[file.Name] = true
-		object.Elements = append(object.Elements, repo.NewElement{Name: file.Name, Content: content, Attributes: file.Attributes})
-	}
-	return nil
-}
-
-// checkNewElement lets only a creator, who could write them afterwards, deposit rules, credentials or keys.
-func (s *Service) checkNewElement(object *repo.NewObject, name string) error {
-	if object.Creator == "" && isGuarded(name) {
-		return dop.Errorf(dop.ErrDenied, "an anonymous caller may not deposit the element %q", clip(name))
-	}
-	return s.repo.CheckElementName(name)
 }
 
 // Delete removes an object, as 1037/45 does. Its handle stays.

@@ -77,7 +77,7 @@ const readableByAll = "accept:1037/5,1037/50 * *\n"
 func TestSearchRevealsNothingThatRightsWithhold(t *testing.T) {
 	s := newSearchSite(t)
 	_, err := s.service.Search(t.Context(), operations.Caller{}, search.Request{Query: "*"})
-	refused(t, err, dop.ErrDenied)
+	refused(t, err, dop.ErrDenied, "the role list")
 	s.put("repository", rights.ObjectElement, "accept:1037/search * *\n")
 	_, err = s.service.Search(t.Context(), operations.Caller{}, search.Request{Query: "a AND (b"})
 	refused(t, err, dop.ErrBadRequest, "character 7")

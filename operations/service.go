@@ -15,7 +15,6 @@ import (
 	"time"
 
 	"github.com/rs/zerolog"
-	"golang.org/x/sync/semaphore"
 
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/dop/client"
@@ -73,7 +72,7 @@ type Operation struct {
 	ID string
 	// OnRepository offers it only on the repository's own object.
 	OnRepository bool
-	// Writes refuses it while the service is read-only.
+	// Writes refuses it while the service is read-only, and serves it under dop.Call.KeepAlive.
 	Writes bool
 	// Reserved grants it only by a rule that names it: no wildcard covers it.
 	Reserved bool
@@ -93,13 +92,13 @@ type Service struct {
 	key        string   // of options.ID
 	superusers []string // the keys of the repository and its administrators
 
-	table     map[string]*Operation // by folded ID
-	order     []*Operation
-	rules     ruleCaches
-	readOnly  atomic.Pointer[string]
-	unpacking *semaphore.Weighted
-	peers     *peers         // nil if it cannot forward
-	engine    *search.Engine // nil until EnableSearch
+	table    map[string]*Operation // by folded ID
+	order    []*Operation
+	rules    ruleCaches
+	readOnly atomic.Pointer[string]
+	deposits depositRoom
+	peers    *peers         // nil if it cannot forward
+	engine   *search.Engine // nil until EnableSearch
 }
 
 // ErrReadOnly is the cause of a write's refusal by a read-only Service.
@@ -117,7 +116,7 @@ func New(repository *repo.Repository, options Options) *Service {
 	s := &Service{
 		peers: newPeers(&options),
 		repo:  repository, options: options, key: repository.Case().Key(options.ID),
-		table: map[string]*Operation{}, rules: newRuleCaches(repository, options.Log), unpacking: semaphore.NewWeighted(zipImports),
+		table: map[string]*Operation{}, rules: newRuleCaches(repository, options.Log), deposits: newDepositRoom(),
 	}
 	for _, id := range append(slices.Clone(options.Admins), options.ID) {
 		if !isAnonymous(id) {

@@ -51,6 +51,9 @@ func readSession(t *testing.T) []*exchange {
 
 var varying = regexp.MustCompile(`\d{13,}|granted_key\.\d+`)
 
+// ofLucene is what a result of CNRI's server says of its own index.
+var ofLucene = regexp.MustCompile(`&(score|field:dtindexed)=[^&\n]*`)
+
 // covers checks that got has the lines of want, each with at least its pairs, whatever the times are.
 func covers(t *testing.T, got, want string) {
 	t.Helper()
@@ -78,6 +81,7 @@ func covers(t *testing.T, got, want string) {
 
 func TestCapturedSession(t *testing.T) {
 	s := newSiteIn(t, directory{}, "20.500.1", operations.Options{})
+	s.enableSearch()
 	exchanges := readSession(t)
 	equal(t, len(exchanges), 21)
 	for _, e := range exchanges {
@@ -86,9 +90,6 @@ func TestCapturedSession(t *testing.T) {
 		request, err := dop.ParseMessage([]byte(line))
 		must(t, err)
 		operation := request.Get("operationid")
-		if operation == dop.OpSearch {
-			continue // added by another package
-		}
 		var params []string
 		for _, pair := range request.Sub("params") {
 			params = append(params, pair.Key, pair.Value)
@@ -115,6 +116,8 @@ func TestCapturedSession(t *testing.T) {
 			equal(t, got, want)
 		case dop.OpListOperations:
 			contains(t, got, slices.Collect(strings.Lines(want))...)
+		case dop.OpSearch:
+			covers(t, got, ofLucene.ReplaceAllString(want, ""))
 		case dop.OpSerializeObject:
 			compareZips(t, got, want)
 		default:

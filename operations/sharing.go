@@ -48,6 +48,16 @@ var roles = []role{
 	{name: "push", onRepository: true, operations: []string{dop.OpPushTransaction}},
 }
 
+// roleOnRepository returns the role that gives an operation of the repository, if one does.
+func roleOnRepository(operation string) string {
+	for _, r := range roles {
+		if r.onRepository && slices.Contains(r.operations, operation) {
+			return r.name
+		}
+	}
+	return ""
+}
+
 // noRules keeps an element that has lost its last rule from being empty, which would bring back the default rules.
 const noRules = "# Only the creator and the administrators have rights here.\n"
 

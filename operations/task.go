@@ -34,16 +34,16 @@ type Task struct {
 	forwarded string // the repository that the task went to
 }
 
-// Input returns r, with its bytes counted and recorded as the task's input. A dop.Call does that by itself.
-func (t *Task) Input(r io.Reader) io.Reader {
+// input returns r, with its bytes counted and recorded as the task's input. A dop.Call does that by itself.
+func (t *Task) input(r io.Reader) io.Reader {
 	if t.recording != nil {
 		r = io.TeeReader(r, &t.recording.input)
 	}
 	return io.TeeReader(r, counter{&t.in})
 }
 
-// Output returns w, with its bytes counted and recorded as the task's output. A dop.Call does that by itself.
-func (t *Task) Output(w io.Writer) io.Writer {
+// output returns w, with its bytes counted and recorded as the task's output. A dop.Call does that by itself.
+func (t *Task) output(w io.Writer) io.Writer {
 	if t.recording != nil {
 		return io.MultiWriter(w, counter{&t.out}, &t.recording.output)
 	}
@@ -82,6 +82,10 @@ func (s *Service) ServeDOP(ctx context.Context, call *dop.Call) error {
 	task := s.begin(call.Caller, call.Request)
 	if task.recording != nil {
 		call.Record(&task.recording.input, &task.recording.output)
+	}
+	if task.operation != nil && task.operation.Writes {
+		// To unpack a zip, append to a large element or delete many can take minutes.
+		call.KeepAlive()
 	}
 	outcome := errPanic
 	defer func() {
@@ -145,6 +149,9 @@ func (t *Task) denied() error {
 	who := t.Caller.ID
 	if isAnonymous(who) {
 		who = "an anonymous caller"
+	}
+	if role := roleOnRepository(t.operation.ID); role != "" {
+		return dop.Errorf(dop.ErrDenied, "%s may not perform %s on %q; that comes with the role %s", who, t.Operation, t.Object, role)
 	}
 	if element := t.Params.Get(paramElement); element != "" {
 		return dop.Errorf(dop.ErrDenied, "%s may not perform %s on element %q of %q", who, t.Operation, clip(element), t.Object)

@@ -1,6 +1,7 @@
 package operations
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -14,12 +15,8 @@ import (
 	"github.com/dorepo/dorepo/repo"
 )
 
-const (
-	// zipImports is how many zips are unpacked at a time; each holds its directory in memory.
-	zipImports = 4
-	// zipWorkers is how many entries of one zip are stored at a time, to overlap the waits for the disk.
-	zipWorkers = 8
-)
+// zipWorkers is how many entries of one zip are stored at a time, to overlap the waits for the disk.
+const zipWorkers = 8
 
 func checkEncoding(encoding string) error {
 	if encoding != "" && handle.Fold(encoding) != zipEncoding {
@@ -28,35 +25,32 @@ func checkEncoding(encoding string) error {
 	return nil
 }
 
-// importZip stores a zip's entries, and adds them to an object that is yet to be created.
-func (s *Service) importZip(ctx context.Context, input io.Reader, upload *repo.Upload, object *repo.NewObject) error {
+func (in *intake) addZip(ctx context.Context, input io.Reader) error {
 	// Only the directory at its end says for certain what a zip holds.
-	file := spool{dir: s.options.TempDir}
+	options := &in.service.options
+	file := spool{dir: options.TempDir}
 	defer file.close()
-	if _, err := io.Copy(&file, io.LimitReader(input, s.options.MaxZipBytes+1)); err != nil {
+	if _, err := io.Copy(&file, io.LimitReader(input, options.MaxZipBytes+1)); err != nil {
 		return err
 	}
-	if file.size > s.options.MaxZipBytes {
-		return dop.Errorf(dop.ErrBadRequest, "the zip is larger than the limit of %d bytes", s.options.MaxZipBytes)
+	if file.size > options.MaxZipBytes {
+		return dop.Errorf(dop.ErrBadRequest, "the zip is larger than the limit of %d bytes", options.MaxZipBytes)
 	}
-	if err := s.unpacking.Acquire(ctx, 1); err != nil {
-		return err
-	}
-	defer s.unpacking.Release(1)
 	archive, err := basiczip.Open(file.reader(), file.size, basiczip.Limits{
-		Entries: s.options.MaxZipEntries, Expansion: s.options.MaxZipExpansion, GraceBytes: s.options.ZipGraceBytes,
+		Entries: options.MaxZipEntries, Expansion: options.MaxZipExpansion, GraceBytes: options.ZipGraceBytes,
+		Reserve: func(memory int64) error { return in.reserve(ctx, memory) },
 	})
 	if err != nil {
 		return err
 	}
 	for _, entry := range archive.Entries {
-		if err := s.checkNewElement(object, entry.Name); err != nil {
+		if err := cmp.Or(in.checkName(entry.Name), in.checkSize(entry.Name, entry.Size)); err != nil {
 			return err
 		}
 	}
-	maps.Copy(archive.Attributes, object.Attributes)
-	object.Attributes, object.Created = archive.Attributes, archive.Created
-	object.Elements, err = storeEntries(ctx, upload, archive.Entries)
+	maps.Copy(archive.Attributes, in.object.Attributes)
+	in.object.Attributes, in.object.Created = archive.Attributes, archive.Created
+	in.object.Elements, err = storeEntries(ctx, in.upload, archive.Entries)
 	return err
 }
 
@@ -89,7 +83,7 @@ func storeEntries(ctx context.Context, upload *repo.Upload, entries []*basiczip.
 // does. A refusal comes before the first byte.
 func (s *Service) WriteZip(ctx context.Context, caller Caller, id string, w io.Writer) error {
 	return s.Perform(ctx, caller, request(id, dop.OpSerializeObject, dop.NewPairs("encoding", zipEncoding)), func(task *Task) error {
-		return s.writeZip(ctx, &task.Access, task.Output(w))
+		return s.writeZip(ctx, &task.Access, task.output(w))
 	})
 }
 

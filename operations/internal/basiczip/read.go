@@ -1,7 +1,6 @@
 package basiczip
 
 import (
-	"bytes"
 	"compress/bzip2"
 	"encoding/binary"
 	"errors"
@@ -32,6 +31,8 @@ type Limits struct {
 	Entries int
 	// Past GraceBytes, the entries together may be at most Expansion times the size of the zip.
 	Expansion, GraceBytes int64
+	// Reserve, if set, is told about how much memory the import will take, before any is taken.
+	Reserve func(memory int64) error
 }
 
 // Archive is a zip whose directory and metadata have been read and found sound.
@@ -44,6 +45,7 @@ type Archive struct {
 // Entry is an element of an Archive.
 type Entry struct {
 	Name       string
+	Size       int64
 	Created    int64
 	Attributes map[string]string
 
@@ -59,9 +61,18 @@ func invalid(err error) error {
 }
 
 // Open reads a zip's directory. Whatever is wrong with a zip, here or in an
-// entry, is a repo.ErrInvalid.
+// entry, is a repo.ErrInvalid. An error of Limits.Reserve is returned as it came.
 func Open(file io.ReaderAt, size int64, limits Limits) (*Archive, error) {
-	files, err := readDirectory(file, size, limits)
+	extent, err := takeSurvey(file, size, limits.Entries)
+	if err != nil {
+		return nil, invalid(err)
+	}
+	if limits.Reserve != nil {
+		if err := limits.Reserve(extent.memory()); err != nil {
+			return nil, err
+		}
+	}
+	files, err := readDirectory(file, size, extent, limits)
 	if err != nil {
 		return nil, invalid(err)
 	}
@@ -90,7 +101,7 @@ func Open(file io.ReaderAt, size int64, limits Limits) (*Archive, error) {
 		if err != nil {
 			return nil, invalid(err)
 		}
-		byName[name] = &Entry{Name: name, file: f}
+		byName[name] = &Entry{Name: name, Size: int64(f.UncompressedSize64), file: f}
 		archive.Entries = append(archive.Entries, byName[name])
 	}
 	if metadata != nil {
@@ -101,18 +112,18 @@ func Open(file io.ReaderAt, size int64, limits Limits) (*Archive, error) {
 	return archive, nil
 }
 
-func readDirectory(file io.ReaderAt, size int64, limits Limits) ([]*zip.File, error) {
-	tooMany := fmt.Errorf("the zip's directory is past the limit of %d entries", limits.Entries)
-	// The search for the directory's end reads some of it twice, hence the slack.
-	meter := &directoryMeter{ReaderAt: file, entries: limits.Entries + 4096, bytes: 1<<20 + 512*int64(limits.Entries), exceeded: tooMany}
-	reader, err := zip.NewReader(meter, size)
-	switch meter.done = true; {
-	case errors.Is(err, tooMany):
-		return nil, tooMany
-	case err != nil && !errors.Is(err, zip.ErrInsecurePath):
-		return nil, fmt.Errorf("the input is not a complete zip: %w", err)
-	case len(reader.File) > limits.Entries:
-		return nil, tooMany
+func readDirectory(file io.ReaderAt, size int64, left survey, limits Limits) ([]*zip.File, error) {
+	// Package zip may find another directory in a malformed zip than the survey did.
+	withinSurvey := func(header *zip.FileHeader) error {
+		left.entries--
+		if left.bytes -= int64(headerSize + len(header.Name) + len(header.Extra) + len(header.Comment)); left.entries < 0 || left.bytes < 0 {
+			return errNotAsSaid
+		}
+		return nil
+	}
+	reader, err := zip.NewReaderWithOptions(file, size, zip.ReaderOptions{NameDecoder: withinSurvey})
+	if err != nil && !errors.Is(err, zip.ErrInsecurePath) {
+		return nil, incomplete(err)
 	}
 	reader.RegisterDecompressor(methodBzip2, func(r io.Reader) io.ReadCloser { return io.NopCloser(bzip2.NewReader(r)) })
 	// The sizes can be trusted this far: an entry fails as soon as it outgrows its own.
@@ -124,26 +135,6 @@ func readDirectory(file io.ReaderAt, size int64, limits Limits) ([]*zip.File, er
 		return nil, fmt.Errorf("the zip expands to %.0f bytes; past %d, the limit is %d times its size", total, limits.GraceBytes, limits.Expansion)
 	}
 	return reader.File, nil
-}
-
-// directoryMeter stops the reading of a directory, all of which goes into memory, once it is too large.
-type directoryMeter struct {
-	io.ReaderAt
-	entries  int
-	bytes    int64
-	exceeded error
-	done     bool
-}
-
-func (m *directoryMeter) ReadAt(p []byte, offset int64) (int, error) {
-	n, err := m.ReaderAt.ReadAt(p, offset)
-	if !m.done {
-		m.entries -= bytes.Count(p[:n], []byte("PK\x01\x02"))
-		if m.bytes -= int64(n); m.bytes < 0 || m.entries < 0 {
-			return 0, m.exceeded
-		}
-	}
-	return n, err
 }
 
 // elementName undoes entryName. With exact, the zip came from a repository.
