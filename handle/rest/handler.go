@@ -135,7 +135,7 @@ func (c *call) authenticate() bool {
 		return true // any site can read a script, so it is always a stranger's
 	}
 	who, err := c.Login.Authenticate(c.r)
-	if err != nil && !errors.Is(err, ErrPlainHTTP) {
+	if err != nil && !errors.Is(err, errPlainHTTP) {
 		status, failure := c.Login.Challenge(c.w, c.r, err), result{Code: wire.CodeAuthFailed, Message: err.Error()}
 		if status == http.StatusServiceUnavailable {
 			failure = result{Code: wire.CodeCannotAuth, Message: "the login could not be checked; try again later"}

@@ -24,14 +24,14 @@ import (
 	"github.com/dorepo/dorepo/handle/wire"
 )
 
-// Why a login fails. Any other error means that it could not be checked.
-var (
-	ErrLogin     = errors.New("the login failed")
-	ErrPlainHTTP = errors.New("logging in needs HTTPS")
-	ErrThrottled = errors.New("too many failed logins from this address; try again shortly")
-)
+// ErrLogin is a login that was checked, and failed.
+var ErrLogin = errors.New("the login failed")
 
-var errNotVerified = fmt.Errorf("%w: the identity was not verified", ErrLogin)
+var (
+	errNotVerified = fmt.Errorf("%w: the identity was not verified", ErrLogin)
+	errPlainHTTP   = errors.New("logging in needs HTTPS")
+	errThrottled   = errors.New("too many failed logins from this address; try again shortly")
+)
 
 // The defaults of LoginOptions.
 const (
@@ -73,7 +73,7 @@ func NewLogin(opts LoginOptions) *Login {
 func (l *Login) Authenticate(r *http.Request) (handle.Ref, error) {
 	if r.TLS == nil {
 		if r.Header.Get("Authorization") != "" {
-			return handle.Ref{}, ErrPlainHTTP
+			return handle.Ref{}, errPlainHTTP
 		}
 		return handle.Ref{}, nil
 	}
@@ -89,7 +89,7 @@ func (l *Login) Authenticate(r *http.Request) (handle.Ref, error) {
 }
 
 // identify returns nil for a stranger.
-func (l *Login) identify(r *http.Request, params authorization) (*Proof, error) {
+func (l *Login) identify(r *http.Request, params authorization) (*provenLogin, error) {
 	if user, secret, isBasic := r.BasicAuth(); isBasic {
 		// Another site needs a preflight for these two, and that never allows remembered logins.
 		if !fromOtherSite(r) || r.Method == http.MethodPut || r.Method == http.MethodDelete {
@@ -107,7 +107,7 @@ func (l *Login) identify(r *http.Request, params authorization) (*Proof, error) 
 	return l.certificate(r, r.TLS.PeerCertificates[0])
 }
 
-func (l *Login) basic(r *http.Request, user, secret string) (*Proof, error) {
+func (l *Login) basic(r *http.Request, user, secret string) (*provenLogin, error) {
 	// "curl -u 300:P/name:secret" leaves the identity's own colon unescaped.
 	if _, err := strconv.ParseUint(user, 10, 32); err == nil {
 		if name, rest, found := strings.Cut(secret, ":"); found {
@@ -118,13 +118,13 @@ func (l *Login) basic(r *http.Request, user, secret string) (*Proof, error) {
 	if err != nil {
 		return nil, err
 	}
-	return l.CheckSecret(r, id, []byte(secret))
+	return l.bySecret(r, id, []byte(secret))
 }
 
 var errNoSession = fmt.Errorf("%w: the session is unknown or has ended", ErrLogin)
 
 // inSession takes a proof if one is offered, and returns the session's, if it has any.
-func (l *Login) inSession(r *http.Request, params authorization) (proof *Proof, err error) {
+func (l *Login) inSession(r *http.Request, params authorization) (proof *provenLogin, err error) {
 	id := params["sessionid"]
 	proof, live := l.sessions.get(id)
 	switch {
@@ -135,7 +135,7 @@ func (l *Login) inSession(r *http.Request, params authorization) (proof *Proof, 
 			l.sessions.put(id, proof)
 		}
 	case proof != nil:
-		if err = proof.Check(r.Context()); errors.Is(err, ErrLogin) {
+		if err = proof.check(r.Context()); errors.Is(err, ErrLogin) {
 			l.sessions.end(id)
 		}
 	}
@@ -145,7 +145,7 @@ func (l *Login) inSession(r *http.Request, params authorization) (proof *Proof, 
 	return proof, nil
 }
 
-func (l *Login) checkAnswer(r *http.Request, nonce []byte, params authorization) (*Proof, error) {
+func (l *Login) checkAnswer(r *http.Request, nonce []byte, params authorization) (*provenLogin, error) {
 	a, err := params.answer()
 	if err != nil {
 		return nil, err
@@ -162,7 +162,12 @@ func (l *Login) checkAnswer(r *http.Request, nonce []byte, params authorization)
 
 // CheckSecret checks an HS_SECKEY that came in r by other means, such as a form.
 // Whether r must be encrypted is for the caller to say.
-func (l *Login) CheckSecret(r *http.Request, id handle.Ref, secret []byte) (*Proof, error) {
+func (l *Login) CheckSecret(r *http.Request, id handle.Ref, secret []byte) error {
+	_, err := l.bySecret(r, id, secret)
+	return err
+}
+
+func (l *Login) bySecret(r *http.Request, id handle.Ref, secret []byte) (*provenLogin, error) {
 	// The secret's own server may be another, which only ever sees a proof.
 	challenge := make([]byte, 16+32)
 	rand.Read(challenge)
@@ -179,7 +184,7 @@ var oidUID = asn1.ObjectIdentifier{0, 9, 2342, 19200300, 100, 1, 1}
 
 // certificate goes by the key alone, which TLS has proved: the handle vouches for
 // it, not an issuer. A certificate that names no handle was meant for someone else.
-func (l *Login) certificate(r *http.Request, certificate *x509.Certificate) (*Proof, error) {
+func (l *Login) certificate(r *http.Request, certificate *x509.Certificate) (*provenLogin, error) {
 	subject := certificate.Subject.CommonName
 	for _, name := range certificate.Subject.Names {
 		if uid, isText := name.Value.(string); isText && name.Type.Equal(oidUID) {
@@ -217,12 +222,12 @@ func (l *Login) findKey(ctx context.Context, id handle.Ref, fits func(*handle.Pu
 }
 
 // attempt makes one try at logging in, and counts it against the sender if it fails.
-func (l *Login) attempt(r *http.Request, claimed handle.Ref, verify func(context.Context) (handle.Ref, error)) (*Proof, error) {
+func (l *Login) attempt(r *http.Request, claimed handle.Ref, verify func(context.Context) (handle.Ref, error)) (*provenLogin, error) {
 	source := sourceOf(r)
 	if !l.throttle.allows(source, claimed.Handle) {
-		return nil, ErrThrottled
+		return nil, errThrottled
 	}
-	proof := &Proof{verify: verify}
+	proof := &provenLogin{verify: verify}
 	who, err := proof.run(r.Context())
 	if errors.Is(err, ErrLogin) {
 		l.throttle.failed(source, claimed.Handle)
@@ -235,16 +240,16 @@ func (l *Login) attempt(r *http.Request, claimed handle.Ref, verify func(context
 	return proof, nil
 }
 
-// Proof is a successful login, which can be checked again. It does not hold the secret.
-type Proof struct {
+// provenLogin is a successful login, which can be checked again. It does not hold the secret.
+type provenLogin struct {
 	who     handle.Ref
 	verify  func(context.Context) (handle.Ref, error)
 	checked atomic.Pointer[time.Time]
 }
 
-// Check returns ErrLogin once the key or secret has been removed or changed. It
+// check returns ErrLogin once the key or secret has been removed or changed. It
 // is cheap enough for every request, and at most a quarter of a second behind.
-func (p *Proof) Check(ctx context.Context) error {
+func (p *provenLogin) check(ctx context.Context) error {
 	if time.Since(*p.checked.Load()) < time.Second/4 {
 		return nil
 	}
@@ -255,7 +260,7 @@ func (p *Proof) Check(ctx context.Context) error {
 	return err
 }
 
-func (p *Proof) run(ctx context.Context) (handle.Ref, error) {
+func (p *provenLogin) run(ctx context.Context) (handle.Ref, error) {
 	start := time.Now()
 	who, err := p.verify(ctx)
 	switch code := wire.CodeOf(err); {
@@ -275,7 +280,7 @@ func (l *Login) Challenge(w http.ResponseWriter, r *http.Request, cause error) (
 	switch {
 	case r.TLS == nil:
 		return http.StatusForbidden
-	case errors.Is(cause, ErrThrottled):
+	case errors.Is(cause, errThrottled):
 		w.Header().Set("Retry-After", strconv.Itoa(int(failureInterval.Seconds())))
 		return http.StatusTooManyRequests
 	case cause != nil && !errors.Is(cause, ErrLogin):

@@ -70,6 +70,18 @@ func TestProofIsGoodForOneSession(t *testing.T) {
 	s.do(adminsOnly, "", withKey(t, sessionJSON{SessionID: strings.Repeat("0", 80)}, s.Admin)).want(401)
 }
 
+func TestFollowingALinkAuthenticatesNoSession(t *testing.T) {
+	s := startSite(t)
+	others := s.openSession()
+	for _, method := range []string{"GET", "HEAD"} {
+		s.do(method+" /api/sessions/this?sessionId="+others.SessionID, "", asAdmin, "Sec-Fetch-Site: none").want(200)
+	}
+	s.do(whoAmI+"?sessionId="+others.SessionID, "", asAdmin, "Sec-Fetch-Site: cross-site", "Sec-Fetch-Dest: document").want(200)
+	s.do(adminsOnly, "", inSession(others)).want(401)
+	s.do("PUT /api/sessions/this?sessionId="+others.SessionID, "", asAdmin).want(200)
+	s.do(adminsOnly, "", inSession(others)).want(200)
+}
+
 func TestRemovedKeyEndsItsSessions(t *testing.T) {
 	s := startSite(t)
 	byKey, bySecret := s.openSession(), s.openSession()
@@ -97,7 +109,7 @@ func TestSessionsAreBoundedAndExpire(t *testing.T) {
 
 	brief := newSessions(10, time.Millisecond)
 	unproven, proven := brief.open(), brief.open()
-	brief.put(proven, &Proof{})
+	brief.put(proven, &provenLogin{})
 	time.Sleep(5 * time.Millisecond)
 	for _, id := range []string{unproven, proven} {
 		if _, live := brief.get(id); live {

@@ -9,13 +9,11 @@ import (
 	"github.com/dorepo/dorepo/handle"
 )
 
-// NameInPath returns the handle that follows base, such as "/" or "/api/handles/",
-// in r's path. The path is decoded once and never cleaned, since "//" and ".."
-// are legal in handles. Write such a path with handle.PathEscape.
-func NameInPath(r *http.Request, base string) (name string, ok bool) {
-	if name, ok = strings.CutPrefix(r.URL.Path, base); !ok {
-		return "", false
-	}
+// NameInPath returns the handle that r's whole path names, without a scheme such
+// as "hdl:". The path is decoded once and never cleaned, since "//" and ".." are
+// legal in handles. Write such a path with handle.PathEscape.
+func NameInPath(r *http.Request) (name string, ok bool) {
+	name = strings.TrimPrefix(r.URL.Path, "/")
 	for _, scheme := range []string{"hdl:", "info:hdl/", "doi:"} {
 		if len(name) > len(scheme) && strings.EqualFold(name[:len(scheme)], scheme) {
 			name = name[len(scheme):]

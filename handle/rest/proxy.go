@@ -23,7 +23,7 @@ func (h *handler) serveProxy(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	query, _ := parseQuery(r) // links are often sloppy, and nothing is changed here
-	name, isHandle := NameInPath(r, "/")
+	name, isHandle := NameInPath(r)
 	if !isHandle {
 		h.serveForm(w, r, query)
 		return

@@ -67,7 +67,7 @@ func (c *call) refuse(err error) {
 		body.Handle = ""
 	case wire.CodeAuthNeeded:
 		if status = c.Login.Challenge(c.w, c.r, nil); c.r.TLS == nil {
-			body.Message = ErrPlainHTTP.Error()
+			body.Message = errPlainHTTP.Error()
 		}
 	}
 	c.send(status, body)

@@ -30,7 +30,7 @@ type sessions struct {
 }
 
 type session struct {
-	proof *Proof // nil once ended, so that its old proof cannot open it again
+	proof *provenLogin // nil once ended, so that its old proof cannot open it again
 	used  time.Time
 }
 
@@ -74,7 +74,7 @@ func (s *sessions) challenge(id string) string {
 }
 
 // get reports whether a session is live, and its proof if it has one.
-func (s *sessions) get(id string) (proof *Proof, live bool) {
+func (s *sessions) get(id string) (proof *provenLogin, live bool) {
 	raw, err := hex.DecodeString(id)
 	if err != nil || len(raw) < stemBytes || !hmac.Equal([]byte(id), []byte(s.seal(raw[:stemBytes]))) {
 		return nil, false
@@ -94,7 +94,7 @@ func (s *sessions) get(id string) (proof *Proof, live bool) {
 	return found.proof, true
 }
 
-func (s *sessions) put(id string, proof *Proof) {
+func (s *sessions) put(id string, proof *provenLogin) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.proven.Add(id, &session{proof, time.Now()})

@@ -66,7 +66,7 @@ func (c *call) session() error {
 			body.Error = "the login could not be checked; try again later"
 		}
 	case proof != nil:
-		if body.Authenticated, body.Identity = new(true), proof.who.String(); id != "" {
+		if body.Authenticated, body.Identity = new(true), proof.who.String(); id != "" && c.meansToAuthenticate() {
 			sessions.put(id, proof)
 		}
 	case id == "":
@@ -74,6 +74,13 @@ func (c *call) session() error {
 	}
 	sendJSON(c, status, body)
 	return nil
+}
+
+// meansToAuthenticate is false for what a mere link can make a browser send, with
+// the login that it remembers and a session of the link's author.
+func (c *call) meansToAuthenticate() bool {
+	header, _ := authorizationOf(c.r)
+	return header["sessionid"] != "" || c.r.Method != http.MethodGet && c.r.Method != http.MethodHead
 }
 
 // proveServer signs for a client that sends a cnonce alone. The bytes start with

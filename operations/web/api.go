@@ -66,18 +66,11 @@ type patchJSON struct {
 	Public     *bool              `json:"public"`
 }
 
-func valuesOf(attributes repo.Attributes) map[string]string {
-	if values := attributes.Values(); values != nil {
-		return values
-	}
-	return map[string]string{}
-}
-
 func (s *Site) objectJSON(v *visit, access *operations.Access) (out objectJSON, err error) {
 	object := access.Object
 	out.ID = object.ID
 	if access.SeesAttributes() {
-		out.Created, out.Modified, out.Attributes = instant(object.Created), instant(object.Modified), valuesOf(object.Attributes)
+		out.Created, out.Modified, out.Attributes = instant(object.Created), instant(object.Modified), object.Attributes.Values()
 	}
 	out.Public, err = s.isPublic(v, object)
 	return out, err
@@ -146,7 +139,7 @@ func (s *Site) apiGet(v *visit) error {
 	}
 	out.Elements = make([]elementJSON, len(elements))
 	for i, e := range elements {
-		out.Elements[i] = elementJSON{e.Name, e.Size, e.SHA256, mediaType(e), instant(e.Created), instant(e.Modified), valuesOf(e.Attributes)}
+		out.Elements[i] = elementJSON{e.Name, e.Size, e.SHA256, mediaType(e), instant(e.Created), instant(e.Modified), e.Attributes.Values()}
 		if more {
 			out.Next = e.Name
 		}

@@ -3,6 +3,7 @@ package web
 import (
 	"math"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -23,6 +24,8 @@ type browseView struct {
 
 	// Closed says that the visitor may only open an object by its identifier.
 	Closed, Searched, Anonymous, MaySearch, MayDeposit bool
+	// Unlisted tells an administrator that strangers cannot find the public objects on the page.
+	Unlisted bool
 }
 
 type rowView struct {
@@ -64,6 +67,9 @@ func (s *Site) browsePage(v *visit) error {
 		}
 		p.Body.Objects = append(p.Body.Objects, row)
 	}
+	if s.service.Unrestricted(v.caller) && slices.ContainsFunc(p.Body.Objects, func(row rowView) bool { return row.Public }) {
+		p.Body.Unlisted = s.service.Authorize(v.ctx, operations.Caller{}, s.onRepository(dop.OpListObjects)) != nil
+	}
 	if cursor != 0 {
 		p.Body.Previous = "/"
 	}
@@ -92,7 +98,7 @@ func (s *Site) searchPage(v *visit) error {
 	p := s.newBrowsePage(v)
 	p.Title, p.Body.Query, p.Body.Sort = "Search", query, v.query.Get("sort")
 	if p.Body.Closed = !p.Body.MaySearch; p.Body.Closed {
-		return render(s, v, p.failed(&problem{status: http.StatusNotFound, Message: "no object here has that identifier"}))
+		return render(s, v, p.failed(&problem{status: http.StatusNotFound, Message: "no object here has that identifier, and searching by words is not open to you"}))
 	}
 	cursor, err := v.number("cursor", 0, 0, math.MaxInt32)
 	if err != nil {

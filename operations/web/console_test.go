@@ -11,6 +11,8 @@ import (
 
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/handle/wire"
+	"github.com/dorepo/dorepo/repo"
+	"github.com/dorepo/dorepo/repo/rights"
 )
 
 func TestDepositAndEditWithoutScript(t *testing.T) {
@@ -118,4 +120,25 @@ func TestAReadOnlyMirrorSaysWhereToWrite(t *testing.T) {
 	w.admin.get("/console/deposit").is(403, source)
 	w.admin.do("PUT", elementLink(id, "a"), "2").is(403, source)
 	w.stranger.do("PUT", elementLink(id, "a"), "2").is(403, source)
+}
+
+func TestWhatStrangersFindOfPublicObjects(t *testing.T) {
+	w := newWorld(t)
+	const advice = "dorepo rights grant everyone list"
+	private := w.deposit("title", "Tides, draft")
+	w.admin.get("/").is(200).lacks(advice)
+	public := w.deposit("title", "Tides", "public", "true")
+	w.admin.get("/").is(200, advice)
+	w.stranger.get("/").is(200, "not listed here").lacks(public)
+	w.stranger.get("/console/search?q=tides").is(404, "searching by words is not open").lacks(public)
+	w.stranger.get(objectsPath+"?q=tides").is(401, "the role list")
+
+	object, err := w.site.repo.Object(t.Context(), repositoryID)
+	must(t, err)
+	_, err = w.site.repo.PutElement(t.Context(), object, rights.ObjectElement, strings.NewReader("accept:1037/10,1037/search * *"), repo.PutOptions{})
+	must(t, err)
+	w.admin.get("/").is(200).lacks(advice)
+	for _, path := range []string{"/", "/console/search?q=tides&upToDate", objectsPath + "?q=tides"} {
+		w.stranger.get(path).is(200, public).lacks(private)
+	}
 }

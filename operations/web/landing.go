@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"net/http"
-	"net/url"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -109,6 +109,9 @@ func (s *Site) showUnavailable(v *visit, err error) error {
 	return nil
 }
 
+// plainURL has no character that could end it early in a header, which a parsed URL may keep.
+var plainURL = regexp.MustCompile(`^https?://[\w.~:/?#@!$&'()*+,;=%-]{1,250}$`)
+
 // addSignposts adds the Link headers of signposting.org.
 func (s *Site) addSignposts(v *visit, view *objectView) {
 	header, origin := v.w.Header(), s.origin(v.r)
@@ -116,9 +119,8 @@ func (s *Site) addSignposts(v *visit, view *objectView) {
 	header.Add("Link", signpost(origin+view.JSON, "describedby", "application/json"))
 	header.Add("Link", signpost("https://schema.org/AboutPage", "type", ""))
 	for _, attribute := range view.Attributes {
-		link, err := url.Parse(attribute.Value)
-		if handle.Fold(attribute.Name) == "license" && err == nil && strings.HasPrefix(link.Scheme, "http") && link.RawQuery == "" && len(attribute.Value) < 256 {
-			header.Add("Link", signpost(link.String(), "license", ""))
+		if handle.Fold(attribute.Name) == "license" && plainURL.MatchString(attribute.Value) {
+			header.Add("Link", signpost(attribute.Value, "license", ""))
 		}
 	}
 	var items []string

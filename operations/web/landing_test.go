@@ -38,6 +38,24 @@ func TestLandingPage(t *testing.T) {
 	w.stranger.get("/"+id).is(410, id, "deleted on").lacks(secrets...)
 }
 
+func TestLandingPageTakesASchemeBeforeTheHandle(t *testing.T) {
+	w := newWorld(t)
+	id := w.deposit("title", "Tides", "public", "true")
+	for _, scheme := range []string{"hdl:", "HDL:", "info:hdl/"} {
+		w.stranger.get("/"+scheme+id).is(200, "Tides")
+	}
+	w.deposit("id", "hdl:"+id, "title", "Literal", "public", "true")
+	w.stranger.get("/hdl:"+id).is(200, "Literal")
+}
+
+func TestAttributesStayTextInHeaders(t *testing.T) {
+	w := newWorld(t)
+	id := w.deposit("license", `http:a>; rel="cite-as", <https://example.org/forged`, "@a", "1")
+	w.admin.do("PATCH", elementLink(id, "a"), `{"attributes": {"mimetype": "text/`+strings.Repeat("x", 10_000)+`"}}`).is(204)
+	equal(t, "a forged link", strings.Contains(strings.Join(w.admin.get("/" + id).is(200).header["Link"], ""), "forged"), false)
+	w.admin.get(elementLink(id, "a")).is(200).has("Content-Type", unknownType)
+}
+
 func TestWhatIsLeftToTheProxy(t *testing.T) {
 	w := newWorld(t)
 	id := w.deposit("title", "Tides", "public", "true")

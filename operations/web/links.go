@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/dorepo/dorepo/handle"
+	"github.com/dorepo/dorepo/handle/rest"
 )
 
 // queryEscape writes a space as %20, which no reader takes for anything else.
@@ -69,14 +70,22 @@ func (s *Site) origin(r *http.Request) string {
 // proxyParams are those with which a visitor asks about the handle, not the object.
 var proxyParams = []string{"noredirect", "type", "index", "locatt", "action"}
 
-// hasLandingPage reports whether a request for /HANDLE is for an object here, live or deleted.
-func (s *Site) hasLandingPage(r *http.Request) bool {
-	id := strings.TrimPrefix(r.URL.Path, "/")
-	if _, ok := handleLink(id); !ok || slices.ContainsFunc(proxyParams, r.URL.Query().Has) || s.leadsElsewhere(r, id) {
-		return false
+// landingID returns the object, live or deleted, that a request for /HANDLE is for, if there is one here.
+func (s *Site) landingID(r *http.Request) (id string, found bool) {
+	if slices.ContainsFunc(proxyParams, r.URL.Query().Has) {
+		return "", false
 	}
-	object, err := s.repo.Lookup(r.Context(), id)
-	return err != nil || object != nil // the page reports a failure, which must not pass for "not found"
+	bare, _ := rest.NameInPath(r)
+	for _, id := range slices.Compact([]string{strings.TrimPrefix(r.URL.Path, "/"), bare}) {
+		if _, ok := handleLink(id); !ok {
+			continue
+		}
+		// The page reports a failure, which must not pass for "not found".
+		if object, err := s.repo.Lookup(r.Context(), id); err != nil || object != nil {
+			return id, !s.leadsElsewhere(r, id)
+		}
+	}
+	return "", false
 }
 
 var redirectTypes = []string{handle.TypeURL + ".", handle.TypeAlias, "10320/loc"}

@@ -13,6 +13,20 @@ import (
 // maxExamined ends a page early for someone who may see few of the objects, so that no request reads them all.
 const maxExamined = 10_000
 
+// maxPageBytes ends a page early once the attributes on it take so much.
+const maxPageBytes = 4 << 20
+
+// pageWeight is the bytes of the attributes on a page so far.
+type pageWeight int
+
+func (w *pageWeight) add(attributes repo.Attributes) {
+	for name, attribute := range attributes {
+		*w += pageWeight(len(name) + len(attribute.Value))
+	}
+}
+
+func (w *pageWeight) full() bool { return *w >= maxPageBytes }
+
 // listing is one page of objects.
 type listing struct {
 	objects []*operations.Access
@@ -25,6 +39,7 @@ type listing struct {
 func (s *Site) list(v *visit, cursor, limit int64) (found listing, err error) {
 	err = s.service.Perform(v.ctx, v.caller, s.onRepository(dop.OpListObjects), func(*operations.Task) error {
 		examined, last := 0, int64(0)
+		var weight pageWeight
 		for object, err := range s.repo.NewestObjects(v.ctx, cursor) {
 			if err != nil {
 				return err
@@ -34,12 +49,13 @@ func (s *Site) list(v *visit, cursor, limit int64) (found listing, err error) {
 				return err
 			}
 			visible := access.Visible()
-			if examined++; visible && len(found.objects) == int(limit) || examined > maxExamined {
+			if examined++; visible && (len(found.objects) == int(limit) || weight.full()) || examined > maxExamined {
 				found.next = last
 				break
 			}
 			if visible {
 				found.objects = append(found.objects, &access)
+				weight.add(object.Attributes)
 			}
 			last = object.Num
 		}
@@ -65,11 +81,17 @@ func (s *Site) search(v *visit, cursor, limit int64) (found listing, err error) 
 	if results.More {
 		found.next = cursor + limit
 	}
+	var weight pageWeight
 	for hit, err := range results.Hits {
 		if err != nil {
 			return found, err
 		}
+		if weight.full() {
+			found.next = cursor + int64(len(found.objects))
+			break
+		}
 		found.objects = append(found.objects, hit)
+		weight.add(hit.Object.Attributes)
 	}
 	return found, nil
 }
@@ -79,15 +101,17 @@ func (s *Site) elements(v *visit, access *operations.Access, after string, limit
 	if !utf8.ValidString(after) || strings.ContainsRune(after, 0) {
 		return nil, false, badRequest("the name of an element is UTF-8 text without NUL")
 	}
+	var weight pageWeight
 	for element, err := range s.service.Elements(v.ctx, access, after) {
 		switch {
 		case err != nil:
 			return nil, false, err
 		case repo.IsInternal(element.Name) && !withRules:
-		case len(page) == limit:
+		case len(page) == limit || weight.full():
 			return page, true, nil
 		default:
 			page = append(page, element)
+			weight.add(element.Attributes)
 		}
 	}
 	return page, false, nil

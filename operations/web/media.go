@@ -15,6 +15,8 @@ const (
 	// typeAttribute is the attribute of an element that overrides what its name suggests.
 	typeAttribute = "mimetype"
 	unknownType   = "application/octet-stream"
+	// maxTypeBytes keeps a type within a header, and those of a deposit's many files within memory.
+	maxTypeBytes = 255
 )
 
 // commonTypes are those on which the system's own table must have no say, or may be silent.
@@ -33,8 +35,11 @@ func typeByName(name string) string {
 }
 
 // statedType returns a Content-Type in its normal form, or nothing if it is
-// malformed or merely what a client sends when it has no idea.
+// malformed, too long or merely what a client sends when it has no idea.
 func statedType(header string) string {
+	if len(header) > maxTypeBytes {
+		return ""
+	}
 	media, params, err := mime.ParseMediaType(header)
 	if err != nil || !strings.Contains(media, "/") || media == unknownType || media == "application/x-www-form-urlencoded" {
 		return ""

@@ -88,11 +88,13 @@ func (s *Site) serve(w http.ResponseWriter, r *http.Request) bool {
 	case v.method != http.MethodGet:
 		return false
 	case serveAsset(w, r):
-	case s.hasLandingPage(r):
-		v.id = strings.TrimPrefix(path, "/")
-		s.run(v, route{serve: s.landingPage})
 	default:
-		return false
+		id, found := s.landingID(r)
+		if !found {
+			return false
+		}
+		v.id = id
+		s.run(v, route{serve: s.landingPage})
 	}
 	return true
 }

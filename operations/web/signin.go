@@ -171,7 +171,7 @@ func (s *Site) signInBySecret(v *visit, view signInView, secret string) error {
 	if err != nil {
 		return badRequest("%v", err)
 	}
-	switch _, err := s.options.Login.CheckSecret(v.r, who, []byte(secret)); {
+	switch err := s.options.Login.CheckSecret(v.r, who, []byte(secret)); {
 	case errors.Is(err, rest.ErrLogin):
 		return refuse(http.StatusForbidden, "that identity and secret do not match")
 	case err != nil:
