@@ -53,6 +53,25 @@ func TestRefusalsNameTheirCause(t *testing.T) {
 	}
 }
 
+func TestRemovedAttributesAreBounded(t *testing.T) {
+	r, ctx := storagetest.Repository(t, repo.Options{MaxAttributeBytes: 1000}), t.Context()
+	id, err := r.Create(ctx, repo.NewObject{})
+	must(t, err)
+	object, err := r.Object(ctx, id)
+	must(t, err)
+	setAndRemove := func(n int) error {
+		key := strings.Repeat("k", 500+n)
+		return errors.Join(r.SetAttributes(ctx, object, "", map[string]string{key: "v"}), r.DeleteAttributes(ctx, object, "", []string{key}))
+	}
+	for n := 0; n < 20 && err == nil; n++ {
+		err = setAndRemove(n)
+	}
+	if !errors.Is(err, repo.ErrInvalid) || !strings.Contains(err.Error(), "the limit is 4000") {
+		t.Fatalf("got %v, want a refusal that names the limit", err)
+	}
+	must(t, setAndRemove(0)) // a name that has been used adds nothing
+}
+
 func TestWhichChosenIDsGetHandles(t *testing.T) {
 	r := storagetest.Repository(t, repo.Options{})
 	must(t, r.Handles().SetHomed(t.Context(), handle.RootPrefix, true))

@@ -78,11 +78,26 @@ func (d *draft) create(object *NewObject, minted bool) error {
 	if err := d.applyTo(old, add, nil); err != nil {
 		return err
 	}
+	// The rules are logged first, since a mirror may have read only part of a commit.
+	if err := d.createElements(object, true); err != nil {
+		return err
+	}
 	if err := d.setAttributes(object.ID, "", object.Attributes); err != nil {
 		return err
 	}
+	if err := d.createElements(object, false); err != nil {
+		return err
+	}
+	return d.register(object.ID, object.Name, minted)
+}
+
+// createElements stores either the internal elements of a new object, or the others.
+func (d *draft) createElements(object *NewObject, internal bool) error {
 	for i := range object.Elements {
 		element := &object.Elements[i]
+		if IsInternal(element.Name) != internal {
+			continue
+		}
 		if err := d.storeElement(object.ID, element.Name, &element.Content, element.Created); err != nil {
 			return err
 		}
@@ -90,7 +105,7 @@ func (d *draft) create(object *NewObject, minted bool) error {
 			return err
 		}
 	}
-	return d.register(object.ID, object.Name, minted)
+	return nil
 }
 
 // clearTombstone returns the tombstone of id, if any, first voiding whatever

@@ -9,6 +9,10 @@ import (
 // maxInternalBytes bounds an internal element, which is read whole.
 const maxInternalBytes = 1 << 20
 
+// removedNamesFactor bounds the tombstones among some attributes, in multiples of
+// Options.MaxAttributeBytes. They are in one row, which is read whole, also from a backup.
+const removedNamesFactor = 4
+
 // storable reports whether every store can hold s as text.
 func storable(s string) bool { return utf8.ValidString(s) && strings.IndexByte(s, 0) < 0 }
 
@@ -54,19 +58,28 @@ func (r *Repository) settable(attributes map[string]string) (map[string]string, 
 }
 
 // checkAttributeBytes refuses changes that would leave more attributes than fit
-// the one message that DOP lists them in.
+// the one message that DOP lists them in, or that would let tombstones grow without end.
 func (r *Repository) checkAttributeBytes(current Attributes, changes map[string]string) error {
-	size := 0
+	size, removed, grows := 0, 0, false
 	for key, value := range changes {
-		size += escapedSize(key, value)
+		_, known := current[key]
+		size, grows = size+escapedSize(key, value), grows || !known
 	}
 	for key, attribute := range current {
-		if _, replaced := changes[key]; !replaced && !attribute.Deleted {
+		switch _, replaced := changes[key]; {
+		case replaced:
+		case attribute.Deleted:
+			removed += escapedSize(key, "")
+		default:
 			size += escapedSize(key, attribute.Value)
 		}
 	}
-	if limit := r.options.MaxAttributeBytes; size > limit {
+	switch limit := r.options.MaxAttributeBytes; {
+	case size > limit:
 		return fmt.Errorf("%w: the attributes would take %d bytes in a message; the limit is %d", ErrInvalid, size, limit)
+	case grows && removed/removedNamesFactor > limit:
+		return fmt.Errorf("%w: no new attribute can be set, since the names of removed ones take %d bytes; the limit is %d",
+			ErrInvalid, removed, removedNamesFactor*limit)
 	}
 	return nil
 }
