@@ -39,7 +39,6 @@ type backlog struct {
 	work, room chan struct{}
 
 	mu      sync.Mutex
-	loaded  bool
 	records map[string]*waiting // by state key
 	busy    map[elementID]int64 // to its size
 }
@@ -55,17 +54,17 @@ func (b *backlog) keyOf(record *waiting) string {
 	return backlogState + b.flow.key + tokenHash(string(encode(record)))
 }
 
+// load adds the stored records that it lacks. One that has just been finished may come back, and then changes nothing.
 func (b *backlog) load(ctx context.Context) error {
-	if b.loaded {
-		return nil
-	}
 	stored, err := loadAll[*waiting](ctx, b.flow.node, backlogState+b.flow.key)
-	records := map[string]*waiting{}
+	b.mu.Lock()
+	defer b.mu.Unlock()
 	for name, record := range stored {
-		records[backlogState+b.flow.key+name] = record
+		if key := backlogState + b.flow.key + name; b.records[key] == nil {
+			b.records[key] = record
+			signal(b.work)
+		}
 	}
-	b.add(records)
-	b.loaded = err == nil
 	return err
 }
 
@@ -187,7 +186,8 @@ func (b *backlog) drain(ctx context.Context) {
 					return err
 				}
 			}
-			return r.deliver(ctx, []repo.Transaction{record.Transaction}, anySize, func(left []error) (map[string][]byte, error) {
+			allowed := allowance{maxBytes: anySize, asLogged: true}
+			return r.deliver(ctx, []repo.Transaction{record.Transaction}, allowed, func(left []error) (map[string][]byte, error) {
 				return map[string][]byte{key: nil}, left[0]
 			})
 		})

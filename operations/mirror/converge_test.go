@@ -94,7 +94,7 @@ func (n *network) deliver(ctx context.Context, from, to int, pushed bool, log []
 	if pushed {
 		way = &push{client: n.clients[to], repo: n.rigs[from].repo}
 	}
-	err := way.deliver(ctx, log, anySize, func(left []error) (map[string][]byte, error) { return nil, errors.Join(left...) })
+	err := way.deliver(ctx, log, allowance{maxBytes: anySize, asLogged: !pushed}, func(left []error) (map[string][]byte, error) { return nil, errors.Join(left...) })
 	_, handlesErr := ask[none](ctx, n.clients[to], opPushHandles, handles)
 	return errors.Join(err, handlesErr)
 }

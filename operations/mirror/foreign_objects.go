@@ -106,9 +106,9 @@ func (r *remote) describeElement(ctx context.Context, t *repo.Transaction) error
 }
 
 // deliver also copies the attributes of what is new: those that came in a zip have no record.
-func (s *foreignPull) deliver(ctx context.Context, records []repo.Transaction, maxBytes int64, notes outcome) error {
+func (s *foreignPull) deliver(ctx context.Context, records []repo.Transaction, allowed allowance, notes outcome) error {
 	var left []error
-	err := s.pull.deliver(ctx, records, maxBytes, func(unapplied []error) (map[string][]byte, error) {
+	err := s.pull.deliver(ctx, records, allowed, func(unapplied []error) (map[string][]byte, error) {
 		left = unapplied
 		_, err := notes(left)
 		return nil, err

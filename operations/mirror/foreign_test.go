@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -71,6 +72,68 @@ func TestGapsInCNRIsLogAreFilled(t *testing.T) {
 	}
 	if len(got) != 4 {
 		t.Errorf("the copy holds %v", got)
+	}
+}
+
+// startPushToCNRI pushes to a server that answers the push of an element with store.
+func startPushToCNRI(t *testing.T, from *rig, attributes string, store func(*dop.Call) error) (status func() Flow) {
+	to := newRig(t, repo.Options{})
+	rest := answerAsCNRI(nil, nil, map[string]string{"1/a e": attributes})
+	to.intercept = func(ctx context.Context, call *dop.Call) error {
+		switch {
+		case call.Operation != dop.OpPushTransaction:
+			return rest(ctx, call)
+		case call.Params.Get("elementid") == "":
+			return errAnswered
+		}
+		return store(call)
+	}
+	l := &link{peer: peer{name: "peer", outside: true}, node: from.Node}
+	t.Cleanup(startJob(t.Context(), l.objectFlow(MethodPush, func(context.Context, int) (route, error) {
+		c, err := from.dial(to.member, from.options.Key)
+		return &push{client: c, repo: from.repo, outside: true}, err
+	})).stop)
+	return l.flows[0].snapshot
+}
+
+func TestCNRIsFailureIsNotTakenForAnOldElement(t *testing.T) {
+	from := newRig(t, repo.Options{})
+	from.put(t, "1/a", "e", "whole")
+	status := startPushToCNRI(t, from, "", func(*dop.Call) error { return dop.Errorf(dop.ErrServer, "out of order") })
+	awaitFlow(t, status, func(f Flow) bool { return f.Cursor > 0 })
+	if flow := status(); flow.Waiting != 1 {
+		t.Fatalf("the element was skipped: %+v", flow)
+	}
+}
+
+func TestPushThatCNRIKeptPartOfIsRepeated(t *testing.T) {
+	for name, held := range map[string]struct {
+		attributes string
+		want       string
+	}{
+		"cut short":     {"att.internal.modified=5000&att.internal.size=2", "whole"},
+		"never stored":  {"att.internal.modified=5000", "whole"},
+		"whole":         {"att.internal.modified=5000&att.internal.size=5", ""},
+		"written there": {"att.internal.modified=9000&att.internal.size=2", ""},
+	} {
+		t.Run(name, func(t *testing.T) {
+			from := newRig(t, repo.Options{Now: func() time.Time { return time.UnixMilli(5000) }})
+			from.put(t, "1/a", "e", "whole")
+			var stored atomic.Value
+			stored.Store("")
+			status := startPushToCNRI(t, from, held.attributes, func(call *dop.Call) error {
+				if call.Params.Get("atstamp") == "5000" {
+					return dop.Errorf(dop.ErrServer, "the element is obsolete")
+				}
+				data, err := io.ReadAll(call)
+				stored.Store(string(data))
+				return errors.Join(err, call.Succeed(), errAnswered)
+			})
+			awaitFlow(t, status, isCurrent)
+			if got := stored.Load(); got != held.want {
+				t.Fatalf("it was sent %q, not %q", got, held.want)
+			}
+		})
 	}
 }
 

@@ -99,7 +99,7 @@ func (n *Node) beginJoining(ctx context.Context, own role, invitation *Invitatio
 	case len(members) == 0:
 		own = role{Name: "mirror-" + n.repo.Instance()[:8], Joining: true}
 		return own, n.repo.SetState(ctx, roleState, encode(own))
-	case own.Name == OriginName:
+	case own.Name == originName:
 		return own, errors.New("this server holds a repository of its own, which cannot become a mirror: join with a new --data folder")
 	}
 	for _, server := range invitation.Servers {

@@ -23,8 +23,8 @@ import (
 	"github.com/dorepo/dorepo/repo"
 )
 
-// OriginName is the name of the copy that a repository begins as.
-const OriginName = "dorepo"
+// originName is the name of the copy that a repository begins as.
+const originName = "dorepo"
 
 // Notes in the repository's state. Those under local/ are about this very log,
 // so a restored backup starts without them and reads its peers from the start.
@@ -117,7 +117,7 @@ type role struct {
 }
 
 func (n *Node) role(ctx context.Context) (role, error) {
-	r := role{Name: OriginName}
+	r := role{Name: originName}
 	return r, n.load(ctx, roleState, &r)
 }
 

@@ -34,6 +34,20 @@ type cursor struct {
 	PeerHead int64 `json:"peerHead,omitempty"`
 }
 
+// allowance says which elements a delivery may carry.
+type allowance struct {
+	maxBytes int64
+	// asLogged is for records that may be far behind the end of their log. Bytes that have
+	// been replaced since are left to their own record, lest they overtake a change of rules.
+	asLogged bool
+}
+
+// admits reports whether a record may bring the bytes that its element has now.
+// Rules always may: without them, more would be open.
+func (a allowance) admits(logged, now *repo.Transaction) bool {
+	return !a.asLogged || logged.SHA256 == "" || logged.SHA256 == now.SHA256 || repo.IsInternal(logged.Element)
+}
+
 // outcome makes the notes that go with a delivery, given why each record was not applied, or nil if it was.
 type outcome func(left []error) (notes map[string][]byte, err error)
 
@@ -42,8 +56,8 @@ type route interface {
 	// changes lists what follows at, which it first winds back if the peer is not what it
 	// was. Except the first time, it waits a while for there to be something.
 	changes(ctx context.Context, at *cursor) iter.Seq2[repo.Transaction, error]
-	// deliver applies records, but no element above maxBytes, and stores the notes with them or after.
-	deliver(ctx context.Context, records []repo.Transaction, maxBytes int64, notes outcome) error
+	// deliver applies records, and stores the notes with them or after.
+	deliver(ctx context.Context, records []repo.Transaction, allowed allowance, notes outcome) error
 	close()
 }
 
@@ -77,6 +91,7 @@ func (l *link) flowKey(method, log string) string {
 }
 
 func (f *objectFlow) follow(ctx context.Context, attempt int) error {
+	// Both are read anew, the cursor first: a commit that failed may have been applied, and so may another server's.
 	var at cursor
 	if err := errors.Join(f.node.load(ctx, cursorState+f.key, &at), f.backlog.load(ctx)); err != nil {
 		return err
@@ -107,7 +122,7 @@ func (f *objectFlow) catchUp(ctx context.Context, r route, at *cursor) error {
 		if len(batch) < batchRecords && bytes < batchBytes {
 			continue
 		}
-		if err := f.carry(ctx, r, at, batch); err != nil {
+		if err := f.carry(ctx, r, at, batch, allowance{maxBytes: smallBytes, asLogged: true}); err != nil {
 			return err
 		}
 		if f.progress.reach(at.At, time.UnixMilli(at.At)); f.backlog.full() {
@@ -115,7 +130,8 @@ func (f *objectFlow) catchUp(ctx context.Context, r route, at *cursor) error {
 		}
 		batch, bytes = nil, 0
 	}
-	if err := f.carry(ctx, r, at, batch); err != nil {
+	// At the log's end the latest bytes will do, or an element that is rewritten all the time would never arrive.
+	if err := f.carry(ctx, r, at, batch, allowance{maxBytes: smallBytes}); err != nil {
 		return err
 	}
 	f.progress.reach(at.At, time.Time{})
@@ -132,7 +148,7 @@ func weight(t *repo.Transaction) (bytes int64) {
 	return bytes
 }
 
-func (f *objectFlow) carry(ctx context.Context, r route, at *cursor, batch []repo.Transaction) error {
+func (f *objectFlow) carry(ctx context.Context, r route, at *cursor, batch []repo.Transaction, allowed allowance) error {
 	if len(batch) == 0 {
 		return nil
 	}
@@ -140,7 +156,7 @@ func (f *objectFlow) carry(ctx context.Context, r route, at *cursor, batch []rep
 	next := *at
 	next.At = batch[len(batch)-1].ID
 	var deferred map[string]*waiting
-	err := r.deliver(ctx, batch, smallBytes, func(left []error) (map[string][]byte, error) {
+	err := r.deliver(ctx, batch, allowed, func(left []error) (map[string][]byte, error) {
 		notes := map[string][]byte{cursorState + f.key: encode(next)}
 		deferred = map[string]*waiting{}
 		for i, reason := range left {

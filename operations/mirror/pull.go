@@ -39,7 +39,7 @@ func (l *link) connectToPull(ctx context.Context, attempt int) (route, error) {
 	return pull{&remote{client: c}, l.node.repo}, nil
 }
 
-func (p pull) deliver(ctx context.Context, records []repo.Transaction, maxBytes int64, notes outcome) error {
+func (p pull) deliver(ctx context.Context, records []repo.Transaction, allowed allowance, notes outcome) error {
 	upload := p.repo.NewUpload()
 	defer upload.Close()
 	incoming, left := make([]*repo.Incoming, len(records)), make([]error, len(records))
@@ -56,7 +56,7 @@ func (p pull) deliver(ctx context.Context, records []repo.Transaction, maxBytes 
 		}
 	}
 	sideBySide(slices.Collect(maps.Values(latest)), left, func(i int) (err error) {
-		incoming[i], err = p.fetch(ctx, upload, records[i], maxBytes)
+		incoming[i], err = p.fetch(ctx, upload, records[i], allowed)
 		return err
 	})
 	if _, err := notes(left); err != nil {
@@ -111,14 +111,15 @@ func (p pull) merge(ctx context.Context, incoming []*repo.Incoming, left []error
 	return p.repo.Merge(ctx, changes)
 }
 
-// fetch returns nil if there is nothing to apply: the element is no news, or a later record will say that it has gone.
-func (p pull) fetch(ctx context.Context, upload *repo.Upload, t repo.Transaction, maxBytes int64) (*repo.Incoming, error) {
+// fetch returns nil if there is nothing to apply: the element is no news, or a later record will say that it has changed or gone.
+func (p pull) fetch(ctx context.Context, upload *repo.Upload, t repo.Transaction, allowed allowance) (*repo.Incoming, error) {
 	if wanted, err := p.repo.Wants(ctx, &t); !wanted || err != nil {
 		return nil, err
 	}
-	if t.Size > maxBytes {
+	if t.Size > allowed.maxBytes {
 		return nil, errLarge
 	}
+	logged := t
 	body, err := p.open(ctx, &t)
 	if isGone(err) {
 		return nil, nil
@@ -126,7 +127,9 @@ func (p pull) fetch(ctx context.Context, upload *repo.Upload, t repo.Transaction
 		return nil, err
 	}
 	defer body.Close()
-	if t.Size > maxBytes {
+	if !allowed.admits(&logged, &t) {
+		return nil, nil
+	} else if t.Size > allowed.maxBytes {
 		return nil, errLarge
 	}
 	// An earlier record may have brought these very bytes.

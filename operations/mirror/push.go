@@ -21,6 +21,9 @@ import (
 	"github.com/dorepo/dorepo/repo"
 )
 
+// maxRepeats is how far above an element's stamp that of an outside peer may be, and still be taken for a repeated push.
+const maxRepeats = 1000
+
 // push is the route from this repository to a peer, by 1037/47.
 type push struct {
 	client *client.Client
@@ -97,13 +100,13 @@ func (p *push) changes(ctx context.Context, at *cursor) iter.Seq2[repo.Transacti
 }
 
 // deliver sends objects side by side, but each one's records in order, so that its rules are not overtaken.
-func (p *push) deliver(ctx context.Context, records []repo.Transaction, maxBytes int64, notes outcome) error {
+func (p *push) deliver(ctx context.Context, records []repo.Transaction, allowed allowance, notes outcome) error {
 	left := make([]error, len(records))
 	first := 0
 	for i, t := range records {
 		// The repository's own object has the rules of all the others.
 		if last := i == len(records)-1; last || p.repo.Case().Equal(t.ObjectID, p.client.Repository()) {
-			if err := p.sendAll(ctx, records[first:i+1], left[first:i+1], maxBytes); err != nil {
+			if err := p.sendAll(ctx, records[first:i+1], left[first:i+1], allowed); err != nil {
 				return err
 			}
 			first = i + 1
@@ -116,7 +119,7 @@ func (p *push) deliver(ctx context.Context, records []repo.Transaction, maxBytes
 	return p.repo.Merge(ctx, repo.Changes{State: state})
 }
 
-func (p *push) sendAll(ctx context.Context, records []repo.Transaction, left []error, maxBytes int64) error {
+func (p *push) sendAll(ctx context.Context, records []repo.Transaction, left []error, allowed allowance) error {
 	byObject := map[string][]int{}
 	for i, t := range records {
 		key := p.repo.Case().Key(t.ObjectID)
@@ -127,7 +130,7 @@ func (p *push) sendAll(ctx context.Context, records []repo.Transaction, left []e
 	for _, positions := range byObject {
 		sending.Go(func() error {
 			for _, i := range positions {
-				left[i] = recovered(func() error { return p.send(ctx, records[i], maxBytes) })
+				left[i] = recovered(func() error { return p.send(ctx, records[i], allowed) })
 				if unreachable(left[i]) || errors.Is(left[i], dop.ErrDenied) || ctx.Err() != nil ||
 					left[i] != nil && repo.IsInternal(records[i].Element) {
 					return fmt.Errorf("%s: %w", describe(&records[i]), cmp.Or(left[i], ctx.Err()))
@@ -139,7 +142,7 @@ func (p *push) sendAll(ctx context.Context, records []repo.Transaction, left []e
 	return sending.Wait()
 }
 
-func (p *push) send(ctx context.Context, t repo.Transaction, maxBytes int64) error {
+func (p *push) send(ctx context.Context, t repo.Transaction, allowed allowance) error {
 	if object, err := p.repo.Lookup(ctx, t.ObjectID); err != nil || object != nil && t.Kind != repo.DeleteObject && t.Stamp <= object.Deleted {
 		return err // a deletion follows that would void it
 	}
@@ -151,24 +154,53 @@ func (p *push) send(ctx context.Context, t repo.Transaction, maxBytes int64) err
 		defer stream.Close()
 		return stream.CloseWrite()
 	}
+	logged := t
 	element, err := currentElement(ctx, p.repo, &t)
 	switch {
-	case isGone(err):
-		return nil // a later record says that it has gone
+	case isGone(err), err == nil && !allowed.admits(&logged, &t):
+		return nil // a later record says that it has gone, or changed
 	case err != nil:
 		return err
-	case t.Size > maxBytes:
+	case t.Size > allowed.maxBytes:
 		return errLarge
 	}
-	stream, err := send(ctx, p.client, dop.Request{Operation: dop.OpPushTransaction, Params: txn.Pairs(&t)}, func() (io.ReadCloser, error) {
+	old, err := p.sendElement(ctx, &t, element)
+	if old && p.outside {
+		return p.completeElement(ctx, t, element)
+	}
+	return err
+}
+
+// sendElement reports whether the peer declined the element as no newer than its own.
+func (p *push) sendElement(ctx context.Context, t *repo.Transaction, element *repo.Element) (old bool, err error) {
+	stream, err := send(ctx, p.client, dop.Request{Operation: dop.OpPushTransaction, Params: txn.Pairs(t)}, func() (io.ReadCloser, error) {
 		return p.repo.ReadChecked(ctx, element.Content)
 	})
-	if failure, ok := errors.AsType[*dop.Error](err); ok && failure.Code == dop.ErrServer && (p.outside || strings.Contains(failure.Message, outOfDate)) {
+	if failure, ok := errors.AsType[*dop.Error](err); ok && failure.Code == dop.ErrServer &&
+		(strings.Contains(failure.Message, outOfDate) || strings.Contains(failure.Message, outOfDateAtCNRI)) {
+		return true, nil
+	} else if err != nil {
+		return false, err
+	}
+	return false, stream.Close()
+}
+
+// completeElement repeats a push that was cut off. CNRI's server notes the stamp before
+// it reads the bytes, and then declines that stamp, so each repeat needs the next one.
+func (p *push) completeElement(ctx context.Context, t repo.Transaction, element *repo.Element) error {
+	held, err := p.client.Attributes(ctx, t.ObjectID, t.Element)
+	if isGone(err) {
 		return nil
 	} else if err != nil {
 		return err
 	}
-	return stream.Close()
+	stamp, _ := strconv.ParseInt(held[repo.AttributeModified], 10, 64) // what is absent is 0
+	if stamp < t.Stamp || stamp > t.Stamp+maxRepeats || held[repo.AttributeSize] == strconv.FormatInt(t.Size, 10) {
+		return nil
+	}
+	t.Stamp = stamp + 1
+	_, err = p.sendElement(ctx, &t, element)
+	return err
 }
 
 // currentElement returns the element that t names, and makes t the record of its bytes as they are now.

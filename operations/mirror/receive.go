@@ -11,8 +11,11 @@ import (
 	"github.com/dorepo/dorepo/repo"
 )
 
-// outOfDate tells the refusal of an old element from a failure, which has the same code.
-const outOfDate = "is out of date"
+// These words tell the refusal of an old element from a failure, which has the same code.
+const (
+	outOfDate       = "is out of date"
+	outOfDateAtCNRI = "is obsolete"
+)
 
 // acceptPush lets only the repository's own servers change a read-only copy.
 func (n *Node) acceptPush(task *operations.Task) error {

@@ -84,7 +84,11 @@ func (r *rig) ServeDOP(ctx context.Context, call *dop.Call) error {
 }
 
 func newRig(t testing.TB, options repo.Options) *rig {
-	keys, repository := testKeys(), storagetest.Repository(t, options)
+	return serveRig(t, storagetest.Repository(t, options))
+}
+
+func serveRig(t testing.TB, repository *repo.Repository) *rig {
+	keys := testKeys()
 	keyRecord := func(name string, key *handle.PrivateKey) *handle.Record {
 		return &handle.Record{Name: name, Stamp: 1, Values: []handle.Value{handle.NewValue(300, handle.TypePublicKey, key.Public().Marshal())}}
 	}
