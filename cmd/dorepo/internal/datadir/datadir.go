@@ -41,6 +41,9 @@ func (f Folder) Path(name string) string { return filepath.Join(string(f), filep
 
 // Lock creates the folder if need be, and keeps other servers out of it until unlock.
 func (f Folder) Lock() (unlock func() error, err error) {
+	if err := f.checkOwn(); err != nil {
+		return nil, err
+	}
 	if err := os.MkdirAll(string(f), 0o700); err != nil {
 		return nil, fmt.Errorf("creating the data folder: %w", err)
 	}
@@ -54,6 +57,21 @@ func (f Folder) Lock() (unlock func() error, err error) {
 		return nil, errors.Join(err, lock.Unlock())
 	}
 	return lock.Unlock, nil
+}
+
+// checkOwn keeps a first start from removing or replacing the files of another program.
+func (f Folder) checkOwn() error {
+	has := func(name string) bool {
+		_, err := os.Lstat(f.Path(name))
+		return err == nil
+	}
+	for _, name := range []string{TempFolder, SiteJSONFile, SiteBinaryFile} {
+		// In this order, since a server that is starting here makes the lock first.
+		if has(name) && !has(lockFile) && !has(InfoFile) {
+			return fmt.Errorf("%s is not dorepo's, and would be replaced: move it away, or give a new folder with --data", f.Path(name))
+		}
+	}
+	return nil
 }
 
 // Info is what a folder records of its server, as of the last start.
