@@ -108,9 +108,13 @@ A replaced value keeps its TTL and permissions, unless they are given.
 				return fmt.Errorf("%w\nA value that you cannot read has that index. Choose one with INDEX:TYPE=TEXT", err)
 			}
 		}
-		if err == nil && len(named) > 0 {
-			err = admin.Add(cmd.Context(), name, named, wire.Overwrite)
+		if err != nil || len(named) == 0 {
+			return err
 		}
-		return err
+		// Handle.Net 8.1 fails on an addition that replaces a value.
+		if !slices.ContainsFunc(named, func(v handle.Value) bool { return handle.Select(existing, []uint32{v.Index}, nil) == nil }) {
+			return admin.Modify(cmd.Context(), name, named)
+		}
+		return admin.Add(cmd.Context(), name, named, wire.Overwrite)
 	})
 }

@@ -2,6 +2,7 @@ package resolver
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"slices"
@@ -106,9 +107,15 @@ func (a *Admin) List(ctx context.Context, prefix string, each func(name string) 
 }
 
 // ListDerived calls each with the handle of every prefix that the service of a
-// prefix holds directly below it. Handle.Net's servers do not offer this.
+// prefix holds directly below it. Handle.Net's servers do not offer this: the
+// error then has wire.CodeUnsupported.
 func (a *Admin) ListDerived(ctx context.Context, prefix string, each func(name string) error) error {
-	return a.list(ctx, wire.OpListDerived, prefix, each)
+	err := a.list(ctx, wire.OpListDerived, prefix, each)
+	if errors.Is(err, errCrashed) || wire.CodeOf(err) == wire.CodeUnsupported {
+		return wire.Errorf(wire.CodeUnsupported, "the server of %s cannot list derived prefixes (opcode %d, which Handle.Net lacks)",
+			prefix, uint32(wire.OpListDerived))
+	}
+	return err
 }
 
 func (a *Admin) list(ctx context.Context, op wire.Opcode, prefix string, each func(string) error) error {
@@ -159,16 +166,6 @@ func (a *Admin) everyServer(ctx context.Context, sites []*handle.Site, op wire.O
 		}
 	}
 	return nil
-}
-
-// Stream makes a request over TCP whose response is followed by a raw stream, as
-// in replication, and hands both to read, which sets its own deadlines. The
-// connection closes when read returns or ctx ends. site should have one server.
-func (a *Admin) Stream(ctx context.Context, site *handle.Site, op wire.Opcode, body []byte, read func(response *wire.Message, conn net.Conn) error) error {
-	endpoints := slices.DeleteFunc(a.r.endpoints([]*handle.Site{site}, "/", true), func(e Endpoint) bool { return e.Protocol != handle.TCP })
-	return a.call(ctx, endpoints, wire.Message{Op: op, Body: body}, func(response *wire.Message, _ []byte, conn net.Conn) error {
-		return read(response, conn)
-	})
 }
 
 // consumer takes each successful response to a request.

@@ -102,10 +102,10 @@ func (n noServer) Error() string {
 	return text
 }
 
-// Exchange sends one request, of which it fills in the envelope and the times,
+// exchange sends one request, of which it fills in the envelope and the times,
 // and returns the response, whatever its code. Under wire.Certify the signature
 // has been checked, and under wire.RequestDigest the digest.
-func (r *Resolver) Exchange(ctx context.Context, to Endpoint, request wire.Message) (*wire.Message, error) {
+func (r *Resolver) exchange(ctx context.Context, to Endpoint, request wire.Message) (*wire.Message, error) {
 	to.address(&request)
 	link, err := r.send(ctx, to, &request, request.Append(nil))
 	if err != nil {
@@ -122,7 +122,7 @@ func (r *Resolver) SiteInfo(ctx context.Context, from Endpoint) (*handle.Site, e
 	if from.Key != nil {
 		request.Flags |= wire.Certify | wire.RequestDigest
 	}
-	response, err := r.Exchange(ctx, from, request)
+	response, err := r.exchange(ctx, from, request)
 	if err != nil {
 		return nil, fmt.Errorf("%v: %w", from, err)
 	}

@@ -38,7 +38,10 @@ type link struct {
 	close   func()
 }
 
-var errTimeout = errors.New("no answer in time")
+var (
+	errTimeout = errors.New("no answer in time")
+	errCrashed = errors.New("the server broke off the request")
+)
 
 // send delivers an encoded request. An error is unanswered if nothing was sent.
 func (r *Resolver) send(ctx context.Context, to Endpoint, request *wire.Message, encoded []byte) (*link, error) {
@@ -199,6 +202,9 @@ func (l *link) receive(key *wire.SessionKey) (*wire.Message, error) {
 	case m.RequestID == 0 && m.Code == wire.CodeBusy: // sent before the request was read
 		_, refusal := m.Result()
 		return nil, refusal
+	case m.Op == 0 && m.Code == wire.CodeError: // Handle.Net's answer to an exception, as for an unknown opcode
+		_, refusal := m.Result()
+		return nil, fmt.Errorf("%w (it says: %s)", errCrashed, refusal.Error())
 	case m.RequestID != l.request.RequestID:
 		return nil, errors.New("the response is for another request")
 	case m.Expires != 0 && int64(m.Expires) < time.Now().Unix():

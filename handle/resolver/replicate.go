@@ -6,6 +6,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"net"
+	"slices"
 	"time"
 
 	"github.com/dorepo/dorepo/handle"
@@ -166,7 +167,9 @@ func (a *Admin) replicate(ctx context.Context, site *handle.Site, op wire.Opcode
 	if err != nil {
 		return err
 	}
-	return a.Stream(ctx, site, op, body, func(_ *wire.Message, conn net.Conn) error {
+	// The response is followed by a raw stream, which the HTTP tunnel cannot carry.
+	overTCP := slices.DeleteFunc(a.r.endpoints([]*handle.Site{site}, "/", true), func(e Endpoint) bool { return e.Protocol != handle.TCP })
+	return a.call(ctx, overTCP, wire.Message{Op: op, Body: body}, func(_ *wire.Message, _ []byte, conn net.Conn) error {
 		secure, err := replication.Accept(ctx, patientConn{conn, wait + streamSilence}, key, own...)
 		if err != nil {
 			return err

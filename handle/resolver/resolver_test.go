@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/netip"
 	"strings"
@@ -296,6 +297,35 @@ func TestLostSessionIsSetUpAgain(t *testing.T) {
 	if count, _ := s.Store.Count(t.Context(), "1"); count != 5 {
 		t.Errorf("%d handles exist", count)
 	}
+}
+
+func TestServerThatCannotListDerivedPrefixesSaysSo(t *testing.T) {
+	s := ht.Start(t, "1")
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	ht.Check(t, err)
+	defer listener.Close()
+	// It passes other requests on, and fails this one as Handle.Net does.
+	answer := func(conn net.Conn) {
+		defer conn.Close()
+		e, _ := wire.ReadEnvelope(conn)
+		payload, _ := e.ReadPayload(conn)
+		if request, _ := wire.Parse(e, payload); request.Op == wire.OpListDerived {
+			failure := wire.Message{Envelope: wire.Envelope{Version: wire.V2Dot1}, Code: wire.CodeError, Body: new(wire.Error).Append(nil)}
+			_, _ = conn.Write(failure.Append(nil))
+		} else if behind, err := net.Dial("tcp", s.TCP.Address); err == nil {
+			defer behind.Close()
+			_, _ = behind.Write(request.Append(nil))
+			_, _ = io.Copy(conn, behind)
+		}
+	}
+	go func() {
+		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
+			go answer(conn)
+		}
+	}()
+	address := netip.MustParseAddrPort(listener.Addr().String())
+	r := resolver.New(resolver.Options{Site: handle.NewSite(address.Addr(), address.Port(), 0, s.Key.Public()), Timeout: ht.Patience})
+	ht.WantCode(t, r.Admin(s.Admin).ListDerived(t.Context(), "1", func(string) error { return nil }), wire.CodeUnsupported)
 }
 
 func rootFiles(t testing.TB) (*handle.Site, [][]byte) {

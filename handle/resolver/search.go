@@ -46,7 +46,7 @@ func (s *search) ask(ctx context.Context, name string, lead error, request wire.
 			sites = primaries(sites)
 		}
 		return s.r.failOver(ctx, s.r.endpoints(sites, name, false), func(to Endpoint) error {
-			response, err := s.r.Exchange(ctx, to, request)
+			response, err := s.r.exchange(ctx, to, request)
 			if err != nil {
 				return unanswered{err}
 			}

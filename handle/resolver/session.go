@@ -98,7 +98,7 @@ func (a *Admin) setUp(ctx context.Context, s *session) error {
 	own := handle.DefaultDHGroup().GenerateKey()
 	setup := wire.SessionSetup{Seconds: sessionSeconds, ID: a.credentials.ID, Group: own.Group, Y: own.Y}
 	request := wire.Message{Op: wire.OpSessionSetup, Flags: wire.DefaultFlags | wire.Certify | wire.RequestDigest, Body: setup.Append(nil)}
-	response, err := a.r.Exchange(ctx, s.to, request)
+	response, err := a.r.exchange(ctx, s.to, request)
 	if err != nil {
 		return err
 	}

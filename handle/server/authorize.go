@@ -19,11 +19,6 @@ const (
 
 var errAuthNeeded error = &wire.Error{Code: wire.CodeAuthNeeded}
 
-// IsAdmin reports whether who is one of the server's administrators.
-func (s *Server) IsAdmin(ctx context.Context, who handle.Ref) (bool, error) {
-	return s.among(ctx, who, s.opts.Admins)
-}
-
 func (s *Server) requireAdmin(ctx context.Context, who handle.Ref) error {
 	return s.require(ctx, who, nil, "only the server's administrators may do that")
 }

@@ -154,7 +154,7 @@ func TestFloodOfFragments(t *testing.T) {
 	for m.RequestID = 1; m.RequestID <= 50; m.RequestID++ {
 		write(t, conn, wire.AppendDatagrams(nil, m.Append(nil))[:wire.DatagramBytes])
 	}
-	ht.Check(t, errOf(s.Client().Exchange(t.Context(), s.UDP, *m)))
+	ht.WantCode(t, errOf(s.Client(handle.UDP).Resolve(t.Context(), "1/"+strings.Repeat("long", 150))), wire.CodeNotFound)
 }
 
 // faultyStore runs a hook before each read.
