@@ -111,7 +111,7 @@ A replaced value keeps its TTL and permissions, unless they are given.
 		if err != nil || len(named) == 0 {
 			return err
 		}
-		// Handle.Net 8.1 fails on an addition that replaces a value.
+		// Handle.Net 8.1 fails on an addition that only replaces values.
 		if !slices.ContainsFunc(named, func(v handle.Value) bool { return handle.Select(existing, []uint32{v.Index}, nil) == nil }) {
 			return admin.Modify(cmd.Context(), name, named)
 		}
