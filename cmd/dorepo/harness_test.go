@@ -179,7 +179,9 @@ func (s *testServer) start(extra ...string) {
 func (s *testServer) kill() {
 	if s.cmd != nil {
 		_ = s.cmd.Process.Kill() // it may have ended already
-		<-s.exited
+		if err := <-s.exited; err == nil {
+			s.t.Log("the server had ended before it was killed")
+		}
 		s.cmd = nil
 		s.reservePorts()
 	}

@@ -37,7 +37,11 @@ func TestServiceReturnsAfterAnOutage(t *testing.T) {
 		store.Stop()
 		_, readErr := fetchElement(ctx, c.client, id, "a")
 		writeErr := c.client.Put(ctx, id, "a", strings.NewReader("lost"))
-		if !errors.Is(readErr, dop.ErrStorage) || !errors.Is(writeErr, dop.ErrStorage) {
+		// Without the database the caller's key cannot be checked either, once it has left the cache.
+		isOutage := func(err error) bool {
+			return errors.Is(err, dop.ErrStorage) || store == postgres && errors.Is(err, dop.ErrServer)
+		}
+		if !isOutage(readErr) || !isOutage(writeErr) {
 			t.Fatalf("without %T, a read gave %v and a write %v", store, readErr, writeErr)
 		}
 		if store == postgres {

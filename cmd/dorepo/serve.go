@@ -49,7 +49,7 @@ func greet(out io.Writer, running *server.Server, data string) {
 	fmt.Fprintf(out, "ready repository=%s dop=%s handle=%s http=%s\n", info.RepositoryID(), info.DOP, info.Handle, info.HTTP)
 	flag := ""
 	if data != settings.DefaultData {
-		flag = fmt.Sprintf(" --data %q", data)
+		flag = " --data " + shellWord(data)
 	}
 	fmt.Fprintf(out, "\nTry, in another terminal:\n  dorepo put%[1]s FILE\n  dorepo get%[1]s ID\n", flag)
 	for _, hint := range running.Hints() {
