@@ -50,6 +50,9 @@ linters:
           list-mode: lax
   exclusions:
     presets: [std-error-handling]
+    rules:
+      # Only a bare io.EOF ends a stream; one that is wrapped is a failure.
+      - {linters: [errorlint], source: '[!=]= io\.EOF'}
 formatters:
   enable: [gofmt]
 issues:
