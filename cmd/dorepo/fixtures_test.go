@@ -1,6 +1,7 @@
 package main
 
 import (
+	"encoding/hex"
 	"encoding/json"
 	"flag"
 	"os"
@@ -98,7 +99,7 @@ func readFixtureData(t *testing.T, s *testServer) fixtureData {
 		must(t, err)
 		pairs := map[string]string{}
 		for _, value := range values {
-			pairs[value.Type] = string(value.Data)
+			pairs[value.Type] = hex.EncodeToString(value.Data)
 		}
 		data["handle "+record.Object] = pairs
 	}
