@@ -10,6 +10,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -36,7 +37,8 @@ func TestCrashLosesNothing(t *testing.T) {
 	onBothSetups(t, func(t *testing.T, newStorage func() []string) {
 		s := startServer(t, append(newStorage(), "--log-level", "warn", "--sweep-grace", "3s")...)
 		timing := rand.New(rand.NewPCG(1, 1))
-		settled, acknowledged := map[string]contents{}, 0
+		settled := map[string]contents{}
+		var acknowledged atomic.Int64
 		for round := range *kills {
 			c := s.connect().client
 			_, err := c.Exists(t.Context(), s.info.RepositoryID())
@@ -45,10 +47,18 @@ func TestCrashLosesNothing(t *testing.T) {
 			var writing sync.WaitGroup
 			ctx, stop := context.WithCancel(t.Context())
 			for i := range writers {
-				writers[i] = &crashWriter{client: c, random: rand.New(rand.NewPCG(uint64(round), uint64(i)))}
+				writers[i] = &crashWriter{client: c, acknowledged: &acknowledged, random: rand.New(rand.NewPCG(uint64(round), uint64(i)))}
 				writing.Go(func() { writers[i].run(ctx) })
 			}
-			time.Sleep(time.Duration(timing.IntN(150_000)) * time.Microsecond)
+			// Counted, so that a slow machine too kills the server in the thick of it.
+			enough := acknowledged.Load() + timing.Int64N(80)
+			eventually(t, func() error {
+				if missing := enough - acknowledged.Load(); missing > 0 {
+					return fmt.Errorf("%d more writes are awaited", missing)
+				}
+				return nil
+			})
+			time.Sleep(time.Duration(timing.IntN(20_000)) * time.Microsecond)
 			s.kill()
 			stop()
 			writing.Wait()
@@ -60,7 +70,6 @@ func TestCrashLosesNothing(t *testing.T) {
 				if !errors.Is(w.err, dop.ErrNetwork) && !errors.Is(w.err, context.Canceled) {
 					t.Fatalf("kill %d: a writer was stopped by something else: %v", round, w.err)
 				}
-				acknowledged += w.acknowledged
 				for _, h := range w.objects {
 					got := readContents(t, c, h.id)
 					if !sameContents(got, h.acked) && !sameContents(got, h.attempted) {
@@ -72,7 +81,7 @@ func TestCrashLosesNothing(t *testing.T) {
 			c.Close()
 		}
 		checkWholeRepository(t, s, settled)
-		t.Logf("%d kills, %d acknowledged writes to %d objects", *kills, acknowledged, len(settled))
+		t.Logf("%d kills, %d acknowledged writes to %d objects", *kills, acknowledged.Load(), len(settled))
 	})
 }
 
@@ -146,7 +155,7 @@ type crashWriter struct {
 	client       *client.Client
 	random       *rand.Rand
 	objects      []*history
-	acknowledged int
+	acknowledged *atomic.Int64
 	err          error
 }
 
@@ -157,12 +166,12 @@ func (w *crashWriter) run(ctx context.Context) {
 			return
 		}
 		w.objects = append(w.objects, h)
-		w.acknowledged++
+		w.acknowledged.Add(1)
 		stored := map[string][]byte{}
 		for step := 0; step < 8 && h.acked != nil && w.err == nil; step++ {
 			if w.err = w.change(ctx, h, stored); w.err == nil {
 				h.acked = maps.Clone(h.attempted)
-				w.acknowledged++
+				w.acknowledged.Add(1)
 			}
 		}
 	}
