@@ -70,7 +70,10 @@ func TestEveryOperationAsEveryCaller(t *testing.T) {
 	}
 	offered := strings.Fields(s.admin.do(s.id, dop.OpListOperations))
 	// Package mirror tests what these do; here they need only be refused.
-	mirroring := []string{"dorepo/mirror-invite", "dorepo/mirror-remove", "dorepo/mirror-status", "dorepo/mirror-checkin", "dorepo/push-handles"}
+	mirroring := []string{
+		"dorepo/mirror-invite", "dorepo/mirror-remove", "dorepo/mirror-status", "dorepo/mirror-checkin", "dorepo/push-handles",
+		"dorepo/mirror-deletions", "dorepo/mirror-revivals",
+	}
 	contains(t, strings.Join(offered, " "), mirroring...)
 	equal(t, len(table)+len(mirroring), len(offered)+1) // the repository cannot be deleted
 

@@ -212,6 +212,32 @@ func TestMirrorOfRestoredServerMissesNothing(t *testing.T) {
 	wantPhrases(t, restored.run("get", lost, "small"), "text")
 }
 
+func TestRestoreUndoesDeletionsOnReadOnlyMirror(t *testing.T) {
+	t.Parallel()
+	source := startServer(t)
+	replica := startMirror(t, source)
+	id := source.depositSample()
+	backup := filepath.Join(t.TempDir(), "backup.tar.zst")
+	source.run("backup", backup)
+	source.run("rm", "--object", id)
+	source.run("handle", "rm", id)
+	awaitSameData(t, source, replica)
+	source.kill()
+
+	restored := newServer(t)
+	restored.run("restore", backup)
+	restored.start()
+	restored.run("attr", id, "after=restoring")
+	c := replica.connect()
+	eventually(t, func() error {
+		_, unresolved := c.resolver.Resolve(t.Context(), id)
+		_, absent := c.client.Attributes(t.Context(), id, "large")
+		return errors.Join(unresolved, absent)
+	})
+	wantPhrases(t, replica.run("get", id, "small"), "text")
+	wantPhrases(t, replica.run("attr", id), "Sample", "restoring")
+}
+
 func TestServersOfOneMirrorTakeTurns(t *testing.T) {
 	t.Parallel()
 	source := startServer(t)

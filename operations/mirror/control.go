@@ -23,6 +23,8 @@ const (
 	opStatus      = "dorepo/mirror-status"
 	opCheckIn     = "dorepo/mirror-checkin"
 	opPushHandles = "dorepo/push-handles"
+	opDeletions   = "dorepo/mirror-deletions"
+	opRevivals    = "dorepo/mirror-revivals"
 )
 
 const (
@@ -53,6 +55,8 @@ func (n *Node) Register(service *operations.Service) {
 		{ID: opRemove, Serve: serveJSON(maxEnrolmentBytes, n.serveRemove)},
 		{ID: opCheckIn, Serve: serveJSON(maxControlBytes, n.serveCheckIn)},
 		{ID: opPushHandles, Serve: serveJSON(maxControlBytes, n.servePushHandles)},
+		{ID: opDeletions, Serve: serveJSON(maxEnrolmentBytes, n.serveDeletions)},
+		{ID: opRevivals, Serve: serveJSON(maxControlBytes, n.serveRevivals)},
 	} {
 		operation.OnRepository, operation.Reserved, operation.Secret = true, true, true
 		operation.Serve = overTLS(operation.Serve)

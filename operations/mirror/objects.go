@@ -32,6 +32,8 @@ type cursor struct {
 	Instance string `json:"instance,omitempty"`
 	// PeerHead is how far the recipient of a push had come, to notice if it is put back.
 	PeerHead int64 `json:"peerHead,omitempty"`
+	// Review is of a read-only mirror's deletions, once for each start from the beginning.
+	Review review `json:"review,omitzero"`
 }
 
 // allowance says which elements a delivery may carry.
@@ -133,6 +135,11 @@ func (f *objectFlow) catchUp(ctx context.Context, r route, at *cursor) error {
 	// At the log's end the latest bytes will do, or an element that is rewritten all the time would never arrive.
 	if err := f.carry(ctx, r, at, batch, allowance{maxBytes: smallBytes}); err != nil {
 		return err
+	}
+	if toReadOnly, ok := r.(oneWay); ok {
+		if err := f.revive(ctx, toReadOnly, at); err != nil {
+			return err
+		}
 	}
 	f.progress.reach(at.At, time.Time{})
 	return nil

@@ -36,6 +36,9 @@ func (l *link) connectToPull(ctx context.Context, attempt int) (route, error) {
 	if err != nil {
 		return nil, err
 	}
+	if !l.Writable {
+		return l.node.pullOneWay(c), nil
+	}
 	return pull{&remote{client: c}, l.node.repo}, nil
 }
 
@@ -127,6 +130,7 @@ func (p pull) fetch(ctx context.Context, upload *repo.Upload, t repo.Transaction
 		return nil, err
 	}
 	defer body.Close()
+	keepRaisedStamp(&logged, &t)
 	if !allowed.admits(&logged, &t) {
 		return nil, nil
 	} else if t.Size > allowed.maxBytes {
@@ -189,7 +193,7 @@ func (r *remote) list(ctx context.Context, at *cursor) (*dop.Stream, error) {
 	if err == nil && at.At != 0 && (instance != at.Instance || head < at.At) {
 		// The log is not the one that the cursor counts in. What is already here costs no transfer.
 		stream.Close()
-		at.At = 0
+		*at = cursor{}
 		stream, instance, _, err = openLog(ctx, r.client, 0, 0)
 	}
 	if err == nil {

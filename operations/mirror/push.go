@@ -38,6 +38,9 @@ func (l *link) connectToPush(ctx context.Context, attempt int) (route, error) {
 	if err != nil {
 		return nil, err
 	}
+	if !l.Writable {
+		return l.node.pushOneWay(c), nil
+	}
 	return &push{client: c, repo: l.node.repo}, nil
 }
 
@@ -76,7 +79,7 @@ func (p *push) ready(ctx context.Context, at *cursor, end func(repo.Head) int64)
 		return err
 	}
 	if instance != at.Instance || head < at.PeerHead {
-		at.At = 0
+		*at = cursor{}
 	}
 	at.Instance, at.PeerHead = instance, head
 	return stream.Close()
@@ -164,6 +167,7 @@ func (p *push) send(ctx context.Context, t repo.Transaction, allowed allowance) 
 	case t.Size > allowed.maxBytes:
 		return errLarge
 	}
+	keepRaisedStamp(&logged, &t)
 	old, err := p.sendElement(ctx, &t, element)
 	if old && p.outside {
 		return p.completeElement(ctx, t, element)
