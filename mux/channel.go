@@ -178,7 +178,7 @@ func (ch *Channel) ReadFrom(r io.Reader) (total int64, err error) {
 		n, err := r.Read(space)
 		ch.writing.data = ch.writing.data[:len(ch.writing.data)+n]
 		total += int64(n)
-		if err == io.EOF { //nolint:errorlint // a wrapped EOF is a failure
+		if err == io.EOF { // a wrapped EOF is a failure
 			return total, nil
 		} else if err != nil {
 			return total, err

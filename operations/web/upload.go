@@ -69,7 +69,7 @@ func (unfinished) Read([]byte) (int, error) { return 0, io.ErrUnexpectedEOF }
 func (f *fileForm) next() (*multipart.Part, *operations.File, error) {
 	for {
 		part, err := f.parts.NextPart()
-		if err == io.EOF { //nolint:errorlint // a wrapped EOF is a form that was cut short
+		if err == io.EOF { // a wrapped EOF is a form that was cut short
 			return nil, nil, nil
 		} else if err != nil {
 			return nil, nil, cutOff(err)

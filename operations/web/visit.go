@@ -97,7 +97,7 @@ type senderReader struct{ from io.Reader }
 
 func (r senderReader) Read(p []byte) (int, error) {
 	n, err := r.from.Read(p)
-	if err != nil && err != io.EOF { //nolint:errorlint // only a bare EOF ends a reader
+	if err != nil && err != io.EOF { // only a bare EOF ends a reader
 		err = cutOff(err)
 	}
 	return n, err

@@ -20,12 +20,15 @@ const (
 	// memoryBytes is how much of a part is held in memory; a longer one goes to a file.
 	memoryBytes   = 256 << 10
 	partsInFlight = 2
-	// Some services copy every part before they answer that an upload is complete.
-	assemblyTimePerPart = 2 * time.Second
 )
 
 // partSize lets parts grow from 8 MiB to 1 GiB, so that S3's 10,000 hold 5 TiB.
-func partSize(number int) int64 { return 8 << 20 << min(max(number-501, 0)/500, 7) }
+// They grow early, since some services manage only a few hundred.
+func partSize(number int) int64 { return 8 << 20 << min((number-1)/16, 7) }
+
+// settlingTime is how long a service may be silent over bytes that it already
+// has: some copy a part, or all of them, before they answer.
+func settlingTime(size int64) time.Duration { return time.Duration(size>>23) * time.Second }
 
 // The payload is protected by Content-MD5, which buckets with object lock demand anyway.
 var putOptions = minio.PutObjectOptions{DisableContentSha256: true, ContentType: "application/octet-stream"}
@@ -50,7 +53,11 @@ func (s *Store) Put(ctx context.Context, key string, r io.Reader) error {
 	}
 	parts, err := s.putParts(ctx, name, id, first, r)
 	if err == nil {
-		patient := withPatience(ctx, time.Duration(len(parts))*assemblyTimePerPart)
+		var size int64
+		for _, part := range parts {
+			size += partSize(part.PartNumber)
+		}
+		patient := withPatience(ctx, settlingTime(size))
 		_, err = s.client.CompleteMultipartUpload(patient, s.bucket, name, id, parts, minio.PutObjectOptions{})
 	}
 	if err != nil {
@@ -76,7 +83,7 @@ func (s *Store) putParts(ctx context.Context, name, id string, next *part, r io.
 			if part.size == 0 {
 				return nil
 			}
-			stored, err := s.client.PutObjectPart(sending, s.bucket, name, id, part.number, part.body(), part.size,
+			stored, err := s.client.PutObjectPart(withPatience(sending, settlingTime(part.size)), s.bucket, name, id, part.number, part.body(), part.size,
 				minio.PutObjectPartOptions{Md5Base64: part.md5, DisableContentSha256: true})
 			mu.Lock()
 			defer mu.Unlock()

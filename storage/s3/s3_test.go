@@ -72,7 +72,10 @@ func TestPartsHoldTheLargestElement(t *testing.T) {
 		if size := partSize(number); size < 5<<20 || size > 5<<30 {
 			t.Fatalf("part %d has %d bytes, which S3 refuses", number, size)
 		}
-		total += partSize(number)
+		// versitygw on ext4 fails to complete an upload of 768 parts.
+		if total += partSize(number); number == 500 && total < 100<<30 {
+			t.Errorf("500 parts hold only %d bytes", total)
+		}
 	}
 	if total < repo.DefaultMaxElementBytes {
 		t.Fatalf("10,000 parts hold only %d bytes", total)
