@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/datadir"
 	"github.com/dorepo/dorepo/dop"
@@ -137,7 +138,10 @@ func TestInvitationIsForOneServerAndExpires(t *testing.T) {
 		t.Errorf("it was server %d, and is now %d", first.info.Number, again.info.Number)
 	}
 
+	// The mirror may still copy the removal of its own key, so it is asked as the administrator.
+	must(t, os.CopyFS(filepath.Join(again.data, "admin"), os.DirFS(filepath.Join(source.data, "admin"))))
 	source.run("mirror", "remove", again.mirrorStatus().Name)
+	time.Sleep(time.Second) // for so long a removed key may still work on an open connection
 	id := source.depositSample()
 	again.awaitFlows(2, flowIsFailing)
 	again.try("ls", id).fails(t, "no such object")
