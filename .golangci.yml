@@ -33,7 +33,7 @@ linters:
           allow: [github.com/dorepo/dorepo/dop, github.com/dorepo/dorepo/mux, github.com/dorepo/dorepo/handle]
           list-mode: lax
         repo:
-          files: ["**/repo/*.go", "**/repo/rights/**", "**/repo/search/**", "!$test"]
+          files: ["**/repo/*.go", "**/repo/rights/**", "**/repo/search/**", "**/repo/spool/**", "!$test"]
           deny: [{pkg: github.com/dorepo/dorepo/, desc: repo imports only handle}]
           allow: [github.com/dorepo/dorepo/repo, github.com/dorepo/dorepo/handle]
           list-mode: lax

@@ -14,6 +14,7 @@ import (
 
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/repo"
+	"github.com/dorepo/dorepo/repo/spool"
 )
 
 // auditTimeout bounds the storing of one record.
@@ -27,22 +28,22 @@ type recording struct{ input, output tape }
 
 // tape keeps the start of a stream. It never fails the operation.
 type tape struct {
-	spool
+	spool.Spool
 	limit     int64
 	truncated bool
 }
 
 func (t *tape) Write(p []byte) (int, error) {
 	if !t.truncated {
-		kept := p[:min(int64(len(p)), t.limit-t.size)]
-		_, err := t.spool.Write(kept)
+		kept := p[:min(int64(len(p)), t.limit-t.Size())]
+		_, err := t.Spool.Write(kept)
 		t.truncated = err != nil || len(kept) < len(p)
 	}
 	return len(p), nil
 }
 
 func (s *Service) newRecording(task *Task) *recording {
-	blank := tape{spool: spool{dir: s.options.TempDir}, limit: s.options.MaxAuditBytes}
+	blank := tape{Spool: spool.Spool{Dir: s.options.TempDir}, limit: s.options.MaxAuditBytes}
 	if task.secret() {
 		blank.limit = 0
 	}
@@ -54,8 +55,8 @@ func (t *Task) secret() bool { return t.operation != nil && t.operation.Secret }
 // audit stores a task's record, even if its caller has gone.
 func (s *Service) audit(ctx context.Context, task *Task, seen *Observation, outcome error) {
 	input, output := &task.recording.input, &task.recording.output
-	defer input.close()
-	defer output.close()
+	defer input.Close()
+	defer output.Close()
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), auditTimeout)
 	defer cancel()
 	upload := s.repo.NewUpload()
@@ -110,21 +111,21 @@ var compressors = sync.Pool{New: func() any {
 }}
 
 func (s *Service) storeTape(ctx context.Context, upload *repo.Upload, t *tape) (repo.Content, error) {
-	if t.size == 0 {
+	if t.Size() == 0 {
 		return repo.Content{}, nil
 	}
-	compressed := spool{dir: s.options.TempDir}
-	defer compressed.close()
+	compressed := spool.Spool{Dir: s.options.TempDir}
+	defer compressed.Close()
 	encoder := compressors.Get().(*zstd.Encoder)
 	encoder.Reset(&compressed)
-	_, err := encoder.ReadFrom(t.reader())
+	_, err := encoder.ReadFrom(t.Reader())
 	err = errors.Join(err, encoder.Close())
 	encoder.Reset(nil)
 	compressors.Put(encoder)
 	if err != nil {
 		return repo.Content{}, err
 	}
-	return upload.Add(ctx, "recording", compressed.reader())
+	return upload.Add(ctx, "recording", compressed.Reader())
 }
 
 func (s *Service) serveQueryAudit(ctx context.Context, task *Task, call *dop.Call) (err error) {

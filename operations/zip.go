@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"maps"
 
@@ -13,6 +14,7 @@ import (
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/operations/internal/basiczip"
 	"github.com/dorepo/dorepo/repo"
+	"github.com/dorepo/dorepo/repo/spool"
 )
 
 // zipWorkers is how many entries of one zip are stored at a time, to overlap the waits for the disk.
@@ -28,15 +30,17 @@ func checkEncoding(encoding string) error {
 func (in *intake) addZip(ctx context.Context, input io.Reader) error {
 	// Only the directory at its end says for certain what a zip holds.
 	options := &in.service.options
-	file := spool{dir: options.TempDir}
-	defer file.close()
-	if _, err := io.Copy(&file, io.LimitReader(input, options.MaxZipBytes+1)); err != nil {
+	file := spool.Spool{Dir: options.TempDir}
+	defer file.Close()
+	if _, err := io.Copy(&file, io.LimitReader(input, options.MaxZipBytes+1)); file.Err() != nil {
+		return fmt.Errorf("%w: %w", repo.ErrStorage, err)
+	} else if err != nil {
 		return err
 	}
-	if file.size > options.MaxZipBytes {
+	if file.Size() > options.MaxZipBytes {
 		return dop.Errorf(dop.ErrBadRequest, "the zip is larger than the limit of %d bytes", options.MaxZipBytes)
 	}
-	archive, err := basiczip.Open(file.reader(), file.size, basiczip.Limits{
+	archive, err := basiczip.Open(file.Reader(), file.Size(), basiczip.Limits{
 		Entries: options.MaxZipEntries, Expansion: options.MaxZipExpansion, GraceBytes: options.ZipGraceBytes,
 		Reserve: func(memory int64) error { return in.reserve(ctx, memory) },
 	})

@@ -48,10 +48,8 @@ func Open(in io.Reader, options Options) (*Archive, error) {
 		return nil, err
 	}
 	a := &Archive{options: options, decompressed: decompressed, tar: tar.NewReader(decompressed)}
-	if a.spools, err = newSpools(options.TempDir, elementsFile, auditFile, damagedFile, sumsFile); err == nil {
-		err = a.readStart()
-	}
-	if err != nil {
+	a.spools = newSpools(options.TempDir, elementsFile, auditFile, damagedFile, sumsFile)
+	if err := a.readStart(); err != nil {
 		a.Close()
 		return nil, err
 	}
@@ -174,7 +172,7 @@ func (e *entry) Read(p []byte) (int, error) {
 	e.hash.Write(p[:n])
 	if errors.Is(err, io.EOF) {
 		e.sum = hex.EncodeToString(e.hash.Sum(nil))
-		e.archive.spools[sumsFile].add(sumLine(e.sum, e.path))
+		e.archive.spools.add(sumsFile, sumLine(e.sum, e.path))
 	} else if err != nil {
 		err = unreadable(err)
 	}
@@ -194,7 +192,7 @@ func (a *Archive) smallFile(path string) ([]byte, error) {
 // noteDamage adds to what damagedFile must say.
 func (a *Archive) noteDamage(path string, damage repo.Damage) {
 	a.damaged++
-	a.spools[damagedFile].add(damageLine(damage.Missing, path))
+	a.spools.add(damagedFile, damageLine(damage.Missing, path))
 	if a.options.Damaged != nil {
 		a.options.Damaged(damage)
 	}
@@ -224,7 +222,7 @@ func (a *Archive) readEnd() error {
 
 // compareList compares a list of files with the spool of the same name.
 func (a *Archive) compareList(name, complaint string) error {
-	found, _, err := a.spools[name].rewind()
+	found, err := a.spools.reread(name)
 	if err != nil {
 		return err
 	}

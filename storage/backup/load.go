@@ -72,7 +72,7 @@ func loadLines[Line any](l *loader, name string, add func(*Line) error) error {
 		if _, err := io.Copy(spooled, lines); err != nil {
 			return err
 		}
-		if lines, _, err = spooled.rewind(); err != nil {
+		if lines, err = l.archive.spools.reread(name); err != nil {
 			return err
 		}
 	}

@@ -25,11 +25,8 @@ import (
 // instant. Servers may be using it meanwhile. Stored bytes that are missing or
 // altered are no error: the Summary counts them, and all else is saved.
 func Write(ctx context.Context, out io.Writer, repository *repo.Repository, store repo.Store, server Server, options Options) (Summary, error) {
-	spooled, err := newSpools(options.TempDir,
+	spooled := newSpools(options.TempDir,
 		stateFile, objectsFile, handlesFile, logFile, elementsFile, objectsFolder, auditFile, auditFolder, damagedFile, sumsFile)
-	if err != nil {
-		return Summary{}, err
-	}
 	defer spooled.close()
 	compressed, err := zstd.NewWriter(out, zstd.WithEncoderConcurrency(2), zstd.WithWindowSize(4<<20))
 	if err != nil {
@@ -83,11 +80,11 @@ func (w *writer) archive(m *manifest) error {
 		return err
 	}
 	for _, name := range []string{stateFile, objectsFile, handlesFile, logFile, elementsFile, objectsFolder, auditFile, auditFolder, damagedFile, sumsFile} {
-		spooled, size, err := w.spools[name].rewind()
+		spooled, err := w.spools.reread(name)
 		if err == nil && (name == objectsFolder || name == auditFolder) {
 			err = w.folder(gob.NewDecoder(spooled))
 		} else if err == nil {
-			_, err = w.file(name, size, m.Created, spooled)
+			_, err = w.file(name, w.spools[name].Size(), m.Created, spooled)
 		}
 		if err != nil {
 			return err
@@ -104,7 +101,7 @@ func (w *writer) file(path string, size int64, modified time.Time, body io.Reade
 	hash := sha256.New()
 	_, err := io.CopyBuffer(io.MultiWriter(w.tar, hash), contextReader{w.ctx, body}, w.buffer)
 	sum := hex.EncodeToString(hash.Sum(nil))
-	w.spools[sumsFile].add(sumLine(sum, path))
+	w.spools.add(sumsFile, sumLine(sum, path))
 	return sum, err
 }
 
@@ -167,7 +164,7 @@ func (w *writer) content(file *source) error {
 
 func (w *writer) damaged(file *source, missing bool) {
 	w.summary.Damaged++
-	w.spools[damagedFile].add(damageLine(missing, file.Path))
+	w.spools.add(damagedFile, damageLine(missing, file.Path))
 	if w.options.Damaged != nil {
 		w.options.Damaged(repo.Damage{ObjectID: file.ObjectID, Element: file.Element, Missing: missing})
 	}

@@ -6,10 +6,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/stdlib"
-
 	"github.com/dorepo/dorepo/repo/search"
+	"github.com/dorepo/dorepo/storage/internal/postgres"
 )
 
 // updateTimeout ends an update whose connection has gone silent.
@@ -22,23 +20,13 @@ var _ search.Index = (*Postgres)(nil)
 
 // OpenPostgres opens the index in the database at a postgres:// URL, whose tables package sqlstore has made.
 func OpenPostgres(location string) (*Postgres, error) {
-	config, err := pgx.ParseConfig(location)
+	// The planner takes any term to be in one row of 200, and would read the whole table for a rare one.
+	// A server that vanishes during its turn must not stop the others for long.
+	db, err := postgres.Open(location, "dorepo search", `SET enable_seqscan = off; SET jit = off; SET max_parallel_workers_per_gather = 0;
+		SET synchronous_commit = off; SET idle_in_transaction_session_timeout = '30s'`)
 	if err != nil {
 		return nil, err
 	}
-	if config.ConnectTimeout == 0 {
-		config.ConnectTimeout = 5 * time.Second
-	}
-	if config.RuntimeParams["application_name"] == "" {
-		config.RuntimeParams["application_name"] = "dorepo search"
-	}
-	db := stdlib.OpenDB(*config, stdlib.OptionAfterConnect(func(ctx context.Context, conn *pgx.Conn) error {
-		// The planner takes any term to be in one row of 200, and would read the whole table for a rare one.
-		// A server that vanishes during its turn must not stop the others for long.
-		_, err := conn.Exec(ctx, `SET enable_seqscan = off; SET jit = off; SET max_parallel_workers_per_gather = 0;
-			SET synchronous_commit = off; SET idle_in_transaction_session_timeout = '30s'`)
-		return err
-	}))
 	db.SetMaxIdleConns(search.DefaultMaxSearches + 1)
 	return &Postgres{db}, nil
 }

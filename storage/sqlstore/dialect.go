@@ -4,19 +4,18 @@ import (
 	"context"
 	"database/sql"
 	"errors"
-	"fmt"
 	"net/url"
 	"path/filepath"
 	"strconv"
 	"strings"
 	"time"
 
-	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
-	"github.com/jackc/pgx/v5/stdlib"
 	"github.com/pressly/goose/v3"
 	"modernc.org/sqlite"
 	sqlite3 "modernc.org/sqlite/lib"
+
+	"github.com/dorepo/dorepo/storage/internal/postgres"
 )
 
 // dialect is all that differs between Postgres and SQLite, besides the migrations.
@@ -83,24 +82,11 @@ func OpenSQLite(ctx context.Context, path string) (*Store, error) {
 // OpenPostgres opens the database that a postgres:// URL names, creating or
 // migrating its tables as needed. Several servers may share it.
 func OpenPostgres(ctx context.Context, location string) (*Store, error) {
-	config, err := pgx.ParseConfig(location)
+	db, err := postgres.Open(location, "dorepo", "")
 	if err != nil {
 		return nil, err
 	}
-	if config.ConnectTimeout == 0 {
-		config.ConnectTimeout = 5 * time.Second
-	}
-	if config.RuntimeParams["application_name"] == "" {
-		config.RuntimeParams["application_name"] = "dorepo"
-	}
-	return open(ctx, stdlib.OpenDB(*config, stdlib.OptionAfterConnect(requireUTF8)), &postgresDialect)
-}
-
-func requireUTF8(_ context.Context, conn *pgx.Conn) error {
-	if encoding := conn.PgConn().ParameterStatus("server_encoding"); encoding != "UTF8" {
-		return fmt.Errorf("the database's encoding is %s; create it with ENCODING 'UTF8'", encoding)
-	}
-	return nil
+	return open(ctx, db, &postgresDialect)
 }
 
 func isDiskFull(err error) bool {
