@@ -3,6 +3,7 @@ package mirror
 import (
 	"cmp"
 	"context"
+	"iter"
 	"strconv"
 	"time"
 
@@ -10,6 +11,8 @@ import (
 	"github.com/dorepo/dorepo/dop/client"
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/handle/resolver"
+	"github.com/dorepo/dorepo/operations/mirror/internal/cnri"
+	"github.com/dorepo/dorepo/repo"
 )
 
 // DefaultInterval is how often a Foreign service is asked for changes unless it says otherwise.
@@ -51,6 +54,25 @@ func (l *link) foreignFlows() (work []func(context.Context)) {
 	return work
 }
 
+func (n *Node) local() cnri.Local {
+	return cnri.Local{Repo: n.repo, ID: n.options.ID, Own: n.options.Roster.Handles(), ReadOnly: n.writeAt() != "", Log: n.options.Log}
+}
+
+func (f *handleFlow) followForeign(ctx context.Context, server *handle.Server) error {
+	foreign := f.node.options.Foreign
+	h := cnri.Handles{Local: f.node.local(), Admin: foreign.Resolver.Admin(foreign.Credentials), Site: foreign.Site, Server: server, State: f.state}
+	defer closeUnlessStopping(ctx, h.Admin)
+	if err := f.node.load(ctx, f.state, &h.At); err != nil {
+		return err
+	}
+	f.progress.resume(h.At.ID)
+	for h.Log = f.progress.log; ; {
+		if err := h.Poll(ctx, f.reach); err != nil || !sleep(ctx, foreign.interval()) {
+			return cmp.Or(err, ctx.Err())
+		}
+	}
+}
+
 func (l *link) connectToForeign(ctx context.Context, _ int) (route, error) {
 	foreign := l.node.options.Foreign
 	// Each server has a log of its own, so only ever the first is followed.
@@ -77,5 +99,48 @@ func (l *link) connectToForeign(ctx context.Context, _ int) (route, error) {
 		return nil, err
 	}
 	from := &remote{client: c, poll: foreign.interval()}
-	return &foreignPull{pull{from, l.node.repo}, from, l.node}, nil
+	return &foreignPull{pull{from, l.node.repo}, from, l.node.local()}, nil
+}
+
+// foreignPull is a pull that makes up for what CNRI's log leaves out.
+type foreignPull struct {
+	pull
+	remote *remote
+	local  cnri.Local
+}
+
+func (s *foreignPull) changes(ctx context.Context, at *cursor) iter.Seq2[repo.Transaction, error] {
+	return s.local.Mend(ctx, s.remote.changes(ctx, at), &s.remote.plain)
+}
+
+// deliver also copies the attributes of what is new.
+func (s *foreignPull) deliver(ctx context.Context, records []repo.Transaction, allowed allowance, notes outcome) error {
+	var left []error
+	err := s.pull.deliver(ctx, records, allowed, func(unapplied []error) (map[string][]byte, error) {
+		left = unapplied
+		_, err := notes(left)
+		return nil, err
+	})
+	if err != nil {
+		return err
+	}
+	var fresh []int
+	for i, t := range records {
+		if left[i] == nil && (t.Kind == repo.AddObject || t.Kind == repo.UpdateElement) {
+			fresh = append(fresh, i)
+		}
+	}
+	sideBySide(fresh, left, func(i int) error {
+		t := &records[i]
+		// The object's are read again with each element, since its own record precedes them.
+		err := s.local.CopyAttributes(ctx, s.remote.client, t.ObjectID, "")
+		if err == nil && t.Element != "" {
+			err = s.local.CopyAttributes(ctx, s.remote.client, t.ObjectID, t.Element)
+		}
+		if isGone(err) {
+			return nil
+		}
+		return err
+	})
+	return s.merge(ctx, nil, left, notes)
 }

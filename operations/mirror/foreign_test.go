@@ -16,6 +16,7 @@ import (
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/handle/resolver"
 	handleserver "github.com/dorepo/dorepo/handle/server"
+	"github.com/dorepo/dorepo/operations/mirror/internal/cnri"
 	"github.com/dorepo/dorepo/repo"
 )
 
@@ -61,7 +62,7 @@ func TestGapsInCNRIsLogAreFilled(t *testing.T) {
 	defer startJob(t.Context(), l.objectFlow(MethodPull, func(context.Context, int) (route, error) {
 		c, err := to.dial(from.member, to.options.Key)
 		source := &remote{client: c, poll: time.Hour}
-		return &foreignPull{pull{source, to.repo}, source, to.Node}, err
+		return &foreignPull{pull{source, to.repo}, source, to.local()}, err
 	})).stop()
 	awaitFlow(t, l.flows[0].snapshot, func(f Flow) bool { return f.Cursor == 1008 && f.Waiting == 1 && strings.Contains(f.Error, `"cut"`) })
 	got := to.contents(t)
@@ -184,7 +185,7 @@ func TestForeignHandlesAreCopiedButOwnOnesKept(t *testing.T) {
 	// As if the server had asked for a new dump, which says nothing of what was deleted.
 	l.stop()
 	set("2/missed", "")
-	cursors, err := loadAll[foreignCursor](ctx, to.Node, cursorState)
+	cursors, err := loadAll[cnri.Cursor](ctx, to.Node, cursorState)
 	must(t, err)
 	for key, at := range cursors {
 		at.Dumped = false

@@ -14,6 +14,7 @@ import (
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/dop/client"
 	"github.com/dorepo/dorepo/operations/internal/txn"
+	"github.com/dorepo/dorepo/operations/mirror/internal/cnri"
 	"github.com/dorepo/dorepo/repo"
 )
 
@@ -54,7 +55,7 @@ func (p pull) deliver(ctx context.Context, records []repo.Transaction, allowed a
 			if before, seen := latest[id]; !seen || t.Stamp >= records[before].Stamp {
 				latest[id] = i
 			}
-		} else if t.Kind != kindComment {
+		} else if t.Kind != cnri.Comment {
 			incoming[i] = &repo.Incoming{Transaction: t}
 		}
 	}
@@ -246,7 +247,7 @@ func (r *remote) open(ctx context.Context, t *repo.Transaction) (io.ReadCloser, 
 	if err == nil && now.SHA256 != "" {
 		t.Stamp, t.Details = now.Stamp, now.Details
 	} else if err == nil {
-		err = r.describeElement(ctx, t)
+		err = cnri.Describe(ctx, r.client, t)
 	}
 	if err != nil {
 		stream.Close()

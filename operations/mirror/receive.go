@@ -8,6 +8,7 @@ import (
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/operations"
 	"github.com/dorepo/dorepo/operations/internal/txn"
+	"github.com/dorepo/dorepo/operations/mirror/internal/cnri"
 	"github.com/dorepo/dorepo/repo"
 )
 
@@ -32,7 +33,7 @@ func (n *Node) servePush(ctx context.Context, task *operations.Task, call *dop.C
 	}
 	t, err := txn.Parse(task.Params)
 	switch {
-	case err != nil || t.Kind == kindComment:
+	case err != nil || t.Kind == cnri.Comment:
 		return err
 	case t.Stamp <= 0:
 		return dop.Errorf(dop.ErrBadRequest, "the transaction needs a tstamp or an atstamp, in milliseconds")
@@ -53,11 +54,10 @@ func (n *Node) servePush(ctx context.Context, task *operations.Task, call *dop.C
 		return call.Succeed()
 	}
 	// CNRI's server, which sends no atstamp, has no record for an element that an attribute created.
-	if _, stamped := task.Params.Lookup("atstamp"); !stamped && t.Kind == repo.UpdateAttribute && t.Element != "" {
-		absent, err := n.lacks(ctx, &t)
-		if absent {
-			made := repo.Transaction{Kind: repo.UpdateElement, ObjectID: t.ObjectID, Element: t.Element, Stamp: t.Stamp}
-			err = n.mergeElement(ctx, made, strings.NewReader(""))
+	if _, stamped := task.Params.Lookup("atstamp"); !stamped {
+		made, err := cnri.Implied(ctx, n.repo, &t)
+		if made != nil {
+			err = n.mergeElement(ctx, *made, strings.NewReader(""))
 		}
 		if err != nil {
 			return err
