@@ -1,0 +1,86 @@
+package admin
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
+
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/command"
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/terminal"
+	"github.com/dorepo/dorepo/dop"
+)
+
+// verifySummary is the last line of dorepo/verify.
+type verifySummary struct {
+	Objects  int64 `json:"objects"`
+	Elements int64 `json:"elements"`
+	Bytes    int64 `json:"bytes"`
+	Missing  int64 `json:"missing"`
+	Altered  int64 `json:"altered"`
+}
+
+func newVerifyCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "verify [ID...]",
+		Short: "Have the server reread stored bytes against their SHA-256",
+		Long: `Have the server reread the stored bytes of the given objects, or of all, against
+their SHA-256. Each element that is missing or altered is printed as it is found,
+and the command then fails.`,
+		Args: cobra.ArbitraryArgs,
+	}
+	asJSON := command.JSONFlag(cmd)
+	return command.Client(cmd, func(cmd *cobra.Command, c *command.Connection, ids []string) (err error) {
+		request := dop.Request{Operation: "dorepo/verify"}
+		if request.Object, err = c.Repository(); err != nil {
+			return err
+		}
+		if ids, err = command.ObjectIDs(ids); err != nil {
+			return err
+		}
+		request.Params.AddArray("objectids", ids)
+		var summary *verifySummary
+		if err := c.EachLine(cmd.Context(), request, func(line dop.Message) (err error) {
+			id, element := line.Get("objectid"), line.Get("elementid")
+			switch damaged := line.Is("missing") || line.Is("altered"); {
+			case line.Is("summary"):
+				summary, err = parseVerifySummary(line)
+			case damaged && *asJSON:
+				err = terminal.PrintJSON(cmd.OutOrStdout(), map[string]string{"damage": line.Type, "object": id, "element": element})
+			case damaged:
+				_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s\t%s\t%s\n", line.Type, terminal.Printable(id), terminal.Printable(element))
+			}
+			return err
+		}); err != nil {
+			return err
+		}
+		if summary == nil {
+			return errors.New("the verification did not finish")
+		}
+		return summary.report(cmd, *asJSON)
+	})
+}
+
+func parseVerifySummary(line dop.Message) (s *verifySummary, err error) {
+	s = new(verifySummary)
+	for key, count := range map[string]*int64{"objects": &s.Objects, "elements": &s.Elements, "bytes": &s.Bytes, "missing": &s.Missing, "altered": &s.Altered} {
+		if *count, err = line.Int(key, 0); err != nil {
+			return nil, err
+		}
+	}
+	return s, nil
+}
+
+func (s *verifySummary) report(cmd *cobra.Command, asJSON bool) (err error) {
+	if asJSON {
+		err = terminal.PrintJSON(cmd.OutOrStdout(), s)
+	} else {
+		_, err = fmt.Fprintf(cmd.OutOrStdout(), "objects: %d, elements: %d (%s), missing: %d, altered: %d\n",
+			s.Objects, s.Elements, humanize.IBytes(uint64(s.Bytes)), s.Missing, s.Altered)
+	}
+	if err == nil && s.Missing+s.Altered > 0 {
+		return fmt.Errorf("stored bytes are damaged: %d missing, %d altered\nPut those elements again, from a backup or a mirror", s.Missing, s.Altered)
+	}
+	return err
+}

@@ -1,0 +1,178 @@
+package objects
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path"
+	"path/filepath"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/command"
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/terminal"
+	"github.com/dorepo/dorepo/dop/client"
+)
+
+type getCommand struct {
+	output   string
+	replace  bool
+	parallel uint8
+	asJSON   *bool
+
+	client *client.Client
+	id     string
+	out    io.Writer
+}
+
+func newGetCommand() *cobra.Command {
+	var g getCommand
+	cmd := &cobra.Command{
+		Use:   "get ID [ELEMENT]",
+		Short: "Read an element, or write a whole object to a folder",
+		Long: `Read an element to standard output. ELEMENT may be left out if the object has
+only one, besides internal.* and the like.
+
+With -o, an element goes to that file, and an object of several elements to that
+folder. A path that ends in "/" is always a folder. A file gets its name only
+when it is whole and its SHA-256 is right. In a folder, files that are already
+right are skipped, so a second run finishes an interrupted one.`,
+		Example: `  dorepo get local/report > report.pdf
+  dorepo get hdl:local/scans-1923 page-1.tif -o cover.tif
+  dorepo get local/scans-1923 -o scans/`,
+		Args: cobra.RangeArgs(1, 2),
+	}
+	flags := cmd.Flags()
+	flags.StringVarP(&g.output, "output", "o", "", "file or folder `path` to write to; \"-\" is standard output, unescaped even on a terminal")
+	flags.BoolVar(&g.replace, "replace", false, "replace the files in the folder that have the same name but other bytes")
+	command.OwnFlagsOnCommandLine(cmd)
+	flags.Uint8Var(&g.parallel, "parallel", defaultParallel, "`number` of files to transfer at once")
+	g.asJSON = command.JSONFlag(cmd)
+	return command.Client(cmd, g.run)
+}
+
+func (g *getCommand) run(cmd *cobra.Command, c *command.Connection, args []string) (err error) {
+	ctx := cmd.Context()
+	g.client, g.out = c.Client, cmd.OutOrStdout()
+	if err := command.RefuseEmptyFlags(cmd, "output"); err != nil {
+		return err
+	}
+	toStream := g.output == "" || g.output == standardStream
+	if toStream && *g.asJSON {
+		return errors.New("--json lists the files written, so it needs -o")
+	}
+	if g.id, err = command.ObjectID(args[0]); err != nil {
+		return err
+	}
+	elements, err := g.choose(ctx, args[1:])
+	switch {
+	case err != nil:
+		return err
+	case toStream && len(elements) > 1:
+		names := make([]string, len(elements))
+		for i, element := range elements {
+			names[i] = element.Name
+		}
+		return fmt.Errorf("%s has %d elements:%s\nName one, or write them all with -o FOLDER", g.id, len(names), terminal.Bulleted(names))
+	case toStream:
+		return g.toStream(ctx, elements[0], g.out, g.output == "" && terminal.Is(g.out))
+	}
+
+	info, err := os.Stat(g.output)
+	isFolder := err == nil && info.IsDir() || os.IsPathSeparator(g.output[len(g.output)-1])
+	switch named := len(args) == 2; {
+	case isFolder && named:
+		return g.toFolder(ctx, elements, path.Base)
+	case isFolder || !named && (len(elements) > 1 || strings.Contains(elements[0].Name, "/")):
+		return g.toFolder(ctx, elements, func(name string) string { return name })
+	case err == nil && isStandardOutput(info):
+		return g.toStream(ctx, elements[0], g.out, false)
+	case err == nil && !info.Mode().IsRegular():
+		return g.toDevice(ctx, elements[0])
+	}
+	return g.toFile(ctx, elements[0])
+}
+
+// isStandardOutput recognises /dev/stdout, behind which may be a file that the shell appends to.
+func isStandardOutput(file os.FileInfo) bool {
+	stdout, err := os.Stdout.Stat()
+	return err == nil && os.SameFile(file, stdout)
+}
+
+// choose returns the element named, or else all of the object's content.
+func (g *getCommand) choose(ctx context.Context, named []string) ([]elementView, error) {
+	if len(named) == 0 {
+		elements, err := listElements(ctx, g.client, g.id)
+		if elements = contentElements(elements); err == nil && len(elements) == 0 {
+			err = fmt.Errorf(`%s has no content to read; "dorepo show" describes it`, g.id)
+		}
+		return elements, err
+	}
+	if named[0] == "" {
+		return nil, errors.New("the element's name is empty")
+	}
+	element := client.Element{Name: named[0]}
+	if g.output != "" {
+		// These only add checks. If the element cannot be had, reading it says why.
+		element.Attributes, _ = g.client.Attributes(ctx, g.id, element.Name)
+	}
+	return []elementView{newElementView(element)}, nil
+}
+
+func (g *getCommand) toStream(ctx context.Context, element elementView, out io.Writer, escaped bool) error {
+	reader, err := g.client.Get(ctx, g.id, element.Name)
+	if err != nil {
+		return err
+	}
+	defer reader.Close()
+	switch {
+	case escaped:
+		return terminal.Copy(out, reader)
+	case !terminal.Is(out):
+		bar := terminal.StartTransferBar("receiving", max(reader.Size, element.Size))
+		defer bar.Finish()
+		out = io.MultiWriter(out, bar)
+	}
+	_, err = copyElement(out, reader, element)
+	return err
+}
+
+// copyElement also checks the size against the listing, for servers that announce none with the bytes.
+func copyElement(out io.Writer, reader *client.ElementReader, listed elementView) (int64, error) {
+	size, err := reader.WriteTo(out)
+	if err == nil && reader.Size < 0 && listed.Size >= 0 && size != listed.Size {
+		err = fmt.Errorf("%w: %d bytes came, of %d", client.ErrCorrupt, size, listed.Size)
+	}
+	return size, err
+}
+
+// toDevice writes to the likes of /dev/null or a pipe, which must not be replaced by a file.
+func (g *getCommand) toDevice(ctx context.Context, element elementView) error {
+	device, err := os.OpenFile(g.output, os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	return errors.Join(g.toStream(ctx, element, device, false), device.Close())
+}
+
+func (g *getCommand) toFile(ctx context.Context, element elementView) error {
+	target := g.output
+	if resolved, err := filepath.EvalSymlinks(target); err == nil {
+		target = resolved
+	}
+	root, err := os.OpenRoot(filepath.Dir(target))
+	if err != nil {
+		return err
+	}
+	defer root.Close()
+	bar := terminal.StartTransferBar("receiving", element.Size)
+	file, err := g.download(ctx, root, filepath.Base(target), element, true, bar)
+	bar.Finish()
+	if err != nil || !*g.asJSON {
+		return err
+	}
+	return terminal.PrintJSON(g.out, file)
+}
