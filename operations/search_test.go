@@ -25,11 +25,13 @@ type searchSite struct {
 	stopped      bool
 }
 
-func newSearchSite(t *testing.T) *searchSite {
+func newSearchSite(t *testing.T) *searchSite { return newLimitedSearchSite(t, 0) }
+
+func newLimitedSearchSite(t *testing.T, maxEntries int) *searchSite {
 	store, blobs := storagetest.Embedded(t)
 	s := &searchSite{t: t, repo: storagetest.Open(t, store, blobs, repo.Options{CheckInternal: rights.Check, InlineBytes: 1024})}
 	s.service = operations.New(s.repo, operations.Options{ID: "p/repository", Admins: []string{"p/admin"}})
-	engine := search.New(s.repo, store, storagetest.Index(t), search.Options{Timeout: 2 * time.Minute})
+	engine := search.New(s.repo, store, storagetest.Index(t), search.Options{Timeout: 2 * time.Minute, MaxEntries: maxEntries})
 	s.service.EnableSearch(engine)
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
@@ -98,6 +100,40 @@ func TestSearchRevealsNothingThatRightsWithhold(t *testing.T) {
 	equal(t, s.find("", "*:*", "title"), "3: public partly bytes")
 	equal(t, s.find("", "notes"), "1: public")
 	equal(t, s.find("", "open"), "1: partly")
+}
+
+func TestOutcomeIgnoresWhatIsWithheld(t *testing.T) {
+	s := newLimitedSearchSite(t, 3)
+	s.put("repository", rights.ObjectElement, "accept:1037/search * *\n")
+	for i, title := range []string{"all most", "all most", "all most", "all Hamlet: Prince"} {
+		s.create(fmt.Sprint(i), "", title, readableByAll)
+	}
+	check := func() {
+		t.Helper()
+		for query, want := range map[string]string{
+			"most secret": "3: 2 1 0", "most -secret": "3: 2 1 0", "all AND secret": "0:", "all AND (prince secret)": "1: 3",
+			"all AND most AND (most all)": "3: 2 1 0", "Hamlet: Prince": "1: 3",
+		} {
+			equal(t, s.find("", query), want)
+		}
+		equal(t, s.find("", "most", "element"), "3: 2 1 0")
+		for _, query := range []string{"all", "most prince", "all AND all"} {
+			_, err := s.service.Search(t.Context(), operations.Caller{}, search.Request{Query: query})
+			refused(t, err, dop.ErrBadRequest, "limit of 3 matches")
+		}
+	}
+	check()
+	s.create("bytes", "", "secret most", "accept:1037/5 * *\n")
+	// So many that the index's counts lead to other plans.
+	var private repo.Changes
+	for i := range 600 {
+		added := repo.Transaction{Kind: repo.AddObject, ObjectID: fmt.Sprint("p/private", i), Stamp: 1}
+		described := added
+		described.Kind, described.Attributes = repo.UpdateAttribute, map[string]string{"hamlet": "secret prince"}
+		private.Transactions = append(private.Transactions, repo.Incoming{Transaction: added}, repo.Incoming{Transaction: described})
+	}
+	must(t, s.repo.Merge(t.Context(), private))
+	check()
 }
 
 func TestSearchAppliesRightsAheadOfTheIndex(t *testing.T) {

@@ -89,7 +89,7 @@ func (s *Site) apiList(v *visit) error {
 	out := listJSON{Objects: []objectJSON{}}
 	switch {
 	case v.query.Has("q"):
-		found, err = s.search(v, cursor, limit)
+		found, err = s.search(v, v.query.Get("q"), cursor, limit)
 		out.Total, out.Behind = &found.total, found.behind
 	case v.query.Has("sort") || v.query.Has("upToDate"):
 		err = badRequest("sort and upToDate belong to a search; q=* finds every object")

@@ -1,6 +1,7 @@
 package web
 
 import (
+	"errors"
 	"math"
 	"net/http"
 	"slices"
@@ -10,6 +11,7 @@ import (
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/operations"
+	"github.com/dorepo/dorepo/repo/search"
 )
 
 const objectsPerPage = 25
@@ -36,7 +38,10 @@ type rowView struct {
 
 type orderView struct{ Label, Value string }
 
-var orders = []orderView{{"Newest first", ""}, {"Oldest first", "objcreated"}, {"Last changed", "objmodified DESC"}, {"By title", "objatt_title"}}
+var orders = []orderView{
+	{"Best match", ""}, {"Newest first", "objcreated DESC"}, {"Oldest first", "objcreated"},
+	{"Last changed", "objmodified DESC"}, {"By title", "objatt_title"},
+}
 
 func (s *Site) newBrowsePage(v *visit) page[browseView] {
 	return page[browseView]{template: "browse", Section: "objects", Body: browseView{
@@ -104,7 +109,7 @@ func (s *Site) searchPage(v *visit) error {
 	if err != nil {
 		return err
 	}
-	found, err := s.search(v, cursor, objectsPerPage)
+	found, err := s.searchTyped(v, query, cursor)
 	if err != nil {
 		return render(s, v, p.failed(s.explain(v, err)))
 	}
@@ -124,6 +129,22 @@ func (s *Site) searchPage(v *visit) error {
 		p.Body.Next = withParam(self, "cursor", strconv.FormatInt(found.next, 10))
 	}
 	return render(s, v, p)
+}
+
+// unquote leaves text that means only its words when it is put in quotes.
+var unquote = strings.NewReplacer(`"`, " ", `\`, " ")
+
+// searchTyped searches for what was typed into the box, which may be a query, or
+// a title that only looks like one: M*A*S*H, NOT WANTED ON THE VOYAGE.
+func (s *Site) searchTyped(v *visit, text string, cursor int64) (listing, error) {
+	found, err := s.search(v, text, cursor, objectsPerPage)
+	words := strings.Fields(unquote.Replace(strings.ToValidUTF8(text, " ")))
+	if _, malformed := errors.AsType[*search.SyntaxError](err); malformed {
+		return s.search(v, `"`+strings.Join(words, `" "`)+`"`, cursor, objectsPerPage)
+	} else if err == nil && found.total == 0 && len(words) > 1 {
+		return s.search(v, `"`+strings.Join(words, " ")+`"`, cursor, objectsPerPage)
+	}
+	return found, err
 }
 
 func (s *Site) rowView(v *visit, access *operations.Access) (row rowView, err error) {

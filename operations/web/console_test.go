@@ -24,7 +24,7 @@ func TestDepositAndEditWithoutScript(t *testing.T) {
 	done := w.admin.upload("/console/deposit", "title", "Tides", "date", "", "id", " "+id, "@a.txt", "1").is(303)
 	w.admin.get(done.header.Get("Location")).is(200, "is deposited", "Tides", "a.txt")
 	w.admin.get("/console/search?q=tides").is(200, "1 object found")
-	w.admin.get("/console/search?q=(tides").is(400, `value="(tides"`)
+	w.admin.get("/console/search?q=(tides").is(200, `value="(tides"`, "1 object found")
 	w.stranger.get("/console/search?q=hdl:"+id).is(303).has("Location", "/"+id)
 	w.stranger.get("/console/search?q=tides").is(404).lacks(id)
 

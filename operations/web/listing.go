@@ -64,9 +64,9 @@ func (s *Site) list(v *visit, cursor, limit int64) (found listing, err error) {
 	return found, err
 }
 
-// search runs the query that the parameters q, sort and upToDate describe. Its cursor is an offset.
-func (s *Site) search(v *visit, cursor, limit int64) (found listing, err error) {
-	request := search.Request{Query: v.query.Get("q"), Offset: int(cursor), Limit: int(limit)}
+// search runs a query as the parameters sort and upToDate say. Its cursor is an offset.
+func (s *Site) search(v *visit, query string, cursor, limit int64) (found listing, err error) {
+	request := search.Request{Query: query, Offset: int(cursor), Limit: int(limit)}
 	if sort := v.query.Get("sort"); sort != "" {
 		request.Sort = strings.Split(sort, ",")
 	}

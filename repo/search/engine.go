@@ -32,7 +32,8 @@ type Options struct {
 	Repository string
 	// Timeout bounds a search, and separately its wait for UpToDate.
 	Timeout time.Duration
-	// MaxEntries is how many objects and elements one search may examine. It keeps 8 bytes for each.
+	// MaxEntries is how many matches one search may gather, of those that its caller
+	// may see. An object counts once for each alternative that it matches, and takes 8 bytes.
 	MaxEntries int
 	// MaxSearches is how many run at a time; others wait. One Viewer gets at most half.
 	MaxSearches int

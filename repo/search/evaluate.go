@@ -2,6 +2,7 @@ package search
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -25,14 +26,20 @@ func (s set) has(num int64) bool {
 	return found
 }
 
+// errTooMany is a part of a query that matches more than Options.MaxEntries.
+var errTooMany = errors.New("too many matches")
+
 // evaluation is one search in progress.
+//
+// Its plan follows the index's counts, which include what the caller may not
+// see. So that errTooMany tells nothing of those, it comes only of visible
+// matches, and only where every plan would meet it.
 type evaluation struct {
 	ctx    context.Context
 	engine *Engine
 	sight  *sight
 	root   *node
 
-	examined     int
 	estimates    map[*node]int
 	alternatives []set // what each of the root's optional clauses matched
 }
@@ -49,6 +56,9 @@ func (e *evaluation) page(order []sortField, offset, limit int) (page []int64, t
 	defer release()
 	e.estimates = map[*node]int{}
 	matches, err := e.match(e.root, nil)
+	if errors.Is(err, errTooMany) {
+		return nil, 0, fmt.Errorf("%w: the search would gather more than the limit of %d matches; narrow the query", repo.ErrInvalid, e.engine.options.MaxEntries)
+	}
 	if total = len(matches); err != nil || offset >= total {
 		return nil, total, err
 	}
@@ -65,8 +75,10 @@ func (e *evaluation) page(order []sortField, offset, limit int) (page []int64, t
 
 // match returns the objects that match n, among within unless that is nil.
 func (e *evaluation) match(n *node, within set) (matches set, err error) {
-	if n.test != nil {
-		return e.matchTest(n, within)
+	if err := e.ctx.Err(); err != nil {
+		return nil, err
+	} else if n.test != nil {
+		return e.matchLeaf(n, within)
 	}
 	must, err := e.cheapestFirst(n.must)
 	if err != nil {
@@ -75,8 +87,8 @@ func (e *evaluation) match(n *node, within set) (matches set, err error) {
 	if within == nil && len(must)+len(n.should) == 0 {
 		must = []*node{{test: everything{}}}
 	}
-	for _, part := range must {
-		if within, err = e.match(part, within); len(within) == 0 {
+	if len(must) > 0 {
+		if within, err = e.matchAll(must, within); len(within) == 0 {
 			return nil, err
 		}
 	}
@@ -103,19 +115,38 @@ func (e *evaluation) match(n *node, within set) (matches set, err error) {
 	return within, nil
 }
 
+// matchAll puts off the parts that match too much, until another has narrowed them.
+func (e *evaluation) matchAll(parts []*node, within set) (set, error) {
+	for i, part := range parts {
+		matches, err := e.match(part, within)
+		if errors.Is(err, errTooMany) {
+			continue
+		}
+		for _, other := range slices.Concat(parts[i+1:], parts[:i]) {
+			if len(matches) > 0 {
+				matches, err = e.match(other, matches)
+			}
+		}
+		return matches, err
+	}
+	return nil, errTooMany
+}
+
 func (e *evaluation) matchAny(n *node, within set) (set, error) {
 	var either []int64
 	for _, part := range n.should {
 		matches, err := e.match(part, within)
-		if err == nil && part.test == nil {
-			// A group can match much while it examines nothing.
-			err = e.spend(len(matches))
-		}
 		if err != nil {
 			return nil, err
 		}
 		if either = append(either, matches...); n == e.root {
 			e.alternatives = append(e.alternatives, matches)
+		}
+		if len(either) > e.engine.options.MaxEntries {
+			if within == nil || n == e.root {
+				return nil, errTooMany
+			}
+			either = newSet(either) // no more than within, which depends on the plan
 		}
 	}
 	return newSet(either), nil
@@ -142,7 +173,7 @@ func (e *evaluation) estimate(n *node) (candidates int, err error) {
 	}
 	switch {
 	case n.test != nil:
-		for _, lookup := range n.test.lookups() {
+		for _, lookup := range n.lookups() {
 			if !add(e.engine.count(e.ctx, lookup)) {
 				break
 			}
@@ -165,15 +196,48 @@ func (e *evaluation) estimate(n *node) (candidates int, err error) {
 	return candidates, err
 }
 
+// matchLeaf asks last whether a field is in use, since that costs most.
+func (e *evaluation) matchLeaf(n *node, within set) (set, error) {
+	matches, err := e.matchTest(n, within)
+	if err != nil || len(matches) > 0 || n.prose == nil {
+		return matches, err
+	}
+	if matches, err = e.matchTest(n.prose, within); len(matches) > 0 || errors.Is(err, errTooMany) {
+		if used, err := e.inUse(n.test.fieldName()); used || err != nil {
+			return nil, err
+		}
+	}
+	return matches, err
+}
+
+// inUse reports whether the caller sees a field on any object.
+func (e *evaluation) inUse(name string) (used bool, err error) {
+	enough := errors.New("found")
+	err = e.find(present(name), func(entry *Entry) error {
+		err := e.eachVisible(entry, name, func(field) bool { used = true; return false })
+		if used {
+			return enough
+		}
+		return err
+	})
+	if used {
+		return true, nil
+	}
+	return false, err
+}
+
 func (e *evaluation) matchTest(n *node, within set) (set, error) {
 	var matches []int64
-	name := n.test.fieldName()
+	name, limit := n.test.fieldName(), e.engine.options.MaxEntries
 	visit := func(entry *Entry) error {
-		if err := e.spend(1); err != nil || within != nil && !within.has(entry.Object) {
-			return err
+		// An object can be proposed more than once.
+		if len(matches)-limit > limit/8 {
+			if matches = newSet(matches); len(matches) > limit {
+				return errTooMany
+			}
 		}
-		if last := len(matches) - 1; last >= 0 && matches[last] == entry.Object {
-			return nil
+		if last := len(matches) - 1; last >= 0 && matches[last] == entry.Object || within != nil && !within.has(entry.Object) {
+			return e.ctx.Err()
 		}
 		return e.eachVisible(entry, name, func(f field) bool {
 			passes := n.test.passes(f)
@@ -194,21 +258,37 @@ func (e *evaluation) matchTest(n *node, within set) (set, error) {
 			direct = candidates >= few
 		}
 		if direct {
-			err := e.engine.index.Read(e.ctx, within, ofElements(name), visit)
-			return newSet(matches), err
+			if err := e.engine.index.Read(e.ctx, within, ofElements(name), visit); err != nil {
+				return nil, err
+			}
+			return newSet(matches), nil
 		}
 	}
-	for _, lookup := range append(n.test.lookups(), Lookup{Terms: []string{hugeTerm}}) {
+	if err := e.find(n.test, visit); err != nil {
+		return nil, err
+	}
+	if matches = newSet(matches); len(matches) > limit {
+		return nil, errTooMany
+	}
+	return matches, nil
+}
+
+// find visits at least the entries that pass a test.
+func (e *evaluation) find(t test, visit func(*Entry) error) error {
+	for _, lookup := range append(t.lookups(), Lookup{Terms: []string{hugeTerm}}) {
 		if err := e.engine.index.Find(e.ctx, lookup, visit); err != nil {
-			return nil, err
+			return err
 		}
 	}
-	return newSet(matches), nil
+	return nil
 }
 
 // eachVisible calls use, until it returns false, for the entry's fields of that
 // name which the caller may see. The others count as absent.
 func (e *evaluation) eachVisible(entry *Entry, name string, use func(field) bool) error {
+	if err := e.ctx.Err(); err != nil {
+		return err
+	}
 	view, err := e.sight.of(e.ctx, entry)
 	if view == nil || entry.Element != "" && !view.seesElement(entry.Element) {
 		return err
@@ -219,12 +299,4 @@ func (e *evaluation) eachVisible(entry *Entry, name string, use func(field) bool
 		}
 	}
 	return nil
-}
-
-func (e *evaluation) spend(entries int) error {
-	if e.examined += entries; e.examined > e.engine.options.MaxEntries {
-		return fmt.Errorf("%w: the search would examine more than the limit of %d objects and elements; narrow the query",
-			repo.ErrInvalid, e.engine.options.MaxEntries)
-	}
-	return e.ctx.Err()
 }

@@ -12,7 +12,7 @@ import (
 
 const (
 	// format changes whenever the same object would get a different entry or different terms.
-	format = "1"
+	format = "2"
 	// gatherTime is how long changes gather into a batch, unless a search is waiting.
 	gatherTime = 2 * time.Second
 	retryTime  = 2 * time.Second

@@ -164,7 +164,7 @@ func (e *evaluation) sortKeys(objects set, order []sortField) ([]sorted, error) 
 				return err
 			}
 		}
-		return e.spend(1)
+		return nil
 	})
 	return rows, err
 }

@@ -12,6 +12,8 @@ const (
 	maxQueryBytes = 64 << 10
 	maxClauses    = 1024
 	maxDepth      = 32
+	// maxLookups bounds the work that a query takes even of an empty index.
+	maxLookups = 8192
 )
 
 // naming is what a query needs to know of the repository.
@@ -23,7 +25,7 @@ type naming struct {
 type parser struct {
 	scanner
 	naming
-	clauses, depth int
+	clauses, depth, lookups int
 }
 
 // parse returns the tree of a query, or nil for one that has no words.
@@ -36,7 +38,7 @@ func parse(text string, names naming) (*node, error) {
 	} else if p.skipSpace(); p.rest() == "" {
 		p.fail(0, "it is empty; *:* finds everything")
 	}
-	root := p.group("")
+	root := p.group(label{})
 	if p.rest() != "" {
 		p.fail(p.at, "this ) closes nothing")
 	}
@@ -46,6 +48,9 @@ func parse(text string, names naming) (*node, error) {
 	return root, nil
 }
 
+// label is the name of a field, as its FieldKey and as it was typed. The zero label is any field.
+type label struct{ key, typed string }
+
 // clause is a node with the mark before it. Its node is nil if it has no words.
 type clause struct {
 	*node
@@ -53,7 +58,7 @@ type clause struct {
 }
 
 // group reads clauses up to a closing parenthesis. AND binds more tightly than OR.
-func (p *parser) group(name string) *node {
+func (p *parser) group(name label) *node {
 	group := &node{}
 	for afterOr := false; ; {
 		c := p.chain(name)
@@ -69,7 +74,7 @@ func (p *parser) group(name string) *node {
 }
 
 // chain reads one clause, or several that are joined by AND.
-func (p *parser) chain(name string) clause {
+func (p *parser) chain(name label) clause {
 	c := p.clause(name)
 	if !p.keyword("AND", "&&") {
 		return c
@@ -109,7 +114,7 @@ func (n *node) simplified() *node {
 	return n
 }
 
-func (p *parser) clause(name string) (c clause) {
+func (p *parser) clause(name label) (c clause) {
 	p.skipSpace()
 	if p.clauses++; p.clauses > maxClauses {
 		p.fail(p.at, "it has more than the limit of %d clauses", maxClauses)
@@ -127,7 +132,7 @@ func (p *parser) clause(name string) (c clause) {
 }
 
 // operand reads what a field must hold, and first the field's name unless it has just been read.
-func (p *parser) operand(name string, named bool) *node {
+func (p *parser) operand(name label, named bool) *node {
 	p.skipSpace()
 	start := p.at
 	switch {
@@ -138,28 +143,39 @@ func (p *parser) operand(name string, named bool) *node {
 	case p.take("("):
 		return p.parenthesis(name, start)
 	case p.nextIn("[{"):
-		return p.span(name)
+		return p.counted(p.span(name.key), start)
 	case p.nextIn(quotes):
 		text := p.quoted()
 		if p.nextIn("~") {
 			p.fail(p.at, "~ for nearby words is not supported")
 		}
-		return p.value(name, text, p.take("*"), start)
+		return p.counted(p.value(name, text, p.take("*"), start), start)
 	}
 	text, star := p.word(named)
 	if !p.take(":") {
-		return p.value(name, text, star, start)
+		return p.counted(p.value(name, text, star, start), start)
 	}
 	switch {
 	case text == "" && star:
-		return p.operand("", true)
+		return p.operand(label{}, true)
 	case text == "" || star:
 		p.fail(start, `the whole name of a field should come before the colon; write \: for the character itself`)
 	}
-	return p.operand(FieldKey(text), true)
+	return p.operand(label{FieldKey(text), text}, true)
 }
 
-func (p *parser) parenthesis(name string, start int) *node {
+// counted adds the lookups of a test to those of the query.
+func (p *parser) counted(n *node, start int) *node {
+	if n == nil || p.err != nil {
+		return n
+	}
+	if p.lookups += len(n.lookups()); p.lookups > maxLookups {
+		p.fail(start, "it needs more than the limit of %d look-ups in the index; use fewer ranges, or shorter ends for them", maxLookups)
+	}
+	return n
+}
+
+func (p *parser) parenthesis(name label, start int) *node {
 	if p.depth++; p.depth > maxDepth {
 		p.fail(start, "parentheses are nested beyond the limit of %d", maxDepth)
 	}
@@ -184,8 +200,9 @@ func (p *parser) skipBoost() {
 	}
 }
 
-func (p *parser) value(name, text string, star bool, start int) *node {
+func (p *parser) value(in label, text string, star bool, start int) *node {
 	p.skipBoost()
+	name := in.key
 	switch {
 	case text == "" && star && (name == "" || name == fieldID || name == fieldRepo):
 		return &node{test: everything{}}
@@ -204,10 +221,11 @@ func (p *parser) value(name, text string, star bool, start int) *node {
 		}
 		return p.between(name, bound{text: text}, bound{text: text}, start)
 	}
-	if words := appendWords(nil, text); len(words) > 0 {
-		return &node{test: &phrase{name: name, words: words, prefix: star}}
+	n := newPhrase(name, text, star)
+	if n != nil && name == objectPrefix+strings.ToLower(in.typed) {
+		n.prose = newPhrase("", in.typed+" "+text, star)
 	}
-	return nil
+	return n
 }
 
 func (p *parser) span(name string) *node {

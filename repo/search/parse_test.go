@@ -27,7 +27,7 @@ func show(n *node) string {
 	case identifier:
 		return "id=" + t.key + star[t.prefix]
 	case *phrase:
-		return strings.TrimPrefix(t.name+":", ":") + strings.Join(t.words, "_") + star[t.prefix]
+		return strings.TrimPrefix(t.name+":", ":") + strings.Join(t.readings[0], "_") + star[t.prefix]
 	case *span:
 		ends := map[bool]string{false: "=", true: ""}
 		return fmt.Sprintf("%s<%s%s<%s%s", t.low.text, ends[t.low.exclusive], t.name, ends[t.high.exclusive], t.high.text)
@@ -99,13 +99,25 @@ func TestErrorsSayWhere(t *testing.T) {
 	}
 }
 
+func TestCostlyQueryIsRefusedUnrun(t *testing.T) {
+	if _, err := parse(strings.Repeat("n:[-1.234567 TO 98765.4321] ", 400), testNames); err == nil || !strings.Contains(err.Error(), "look-ups") {
+		t.Errorf("400 long ranges give %v", err)
+	}
+	for _, query := range []string{strings.Repeat("year:[1900 TO 1950] ", 100), strings.Repeat("name:O'Brien ", maxClauses)} {
+		if _, err := parse(query, testNames); err != nil {
+			t.Errorf("%.30s: %v", query, err)
+		}
+	}
+}
+
 func TestWords(t *testing.T) {
 	for text, want := range map[string]string{
-		"Grüße, STRAẞE & İstanbul's": "grusse strasse istanbul s",
-		"Cafe\u0301 Łódź Ærø ﬁn ＡＢ１": "cafe lodz aero fin ab1",
-		"ΟΔΌΣ οδός Ёлка":             "οδοσ οδοσ елка",
-		"東京タワーと2020年 한국어":            "東 京 タ ワ ー と 2020 年 한 국 어",
-		"हिन्दी co\u00adop a\x00b":   "हिन्दी coop a b",
+		"Grüße, STRAẞE & İstanbul's":                          "grusse strasse istanbul s",
+		"Cafe\u0301 Łódź Ærø ﬁn ＡＢ１":                          "cafe lodz aero fin ab1",
+		"ΟΔΌΣ οδός Ёлка":                                      "οδοσ οδοσ елка",
+		"東京タワーと2020年 한국어":                                     "東 京 タ ワ ー と 2020 年 한 국 어",
+		"Hawaiʻi Qurʾān Gorʹkiĭ T︠S︡vetaeva Ħamrun Oʼ Johnʼs": "hawaii quran gorkii tsvetaeva hamrun o john s",
+		"हिन्दी co\u00adop a\x00b":                            "हिन्दी coop a b",
 	} {
 		if got := strings.Join(appendWords(nil, text), " "); got != want {
 			t.Errorf("%q has the words %q; want %q", text, got, want)
@@ -129,6 +141,8 @@ func FuzzQuery(f *testing.F) {
 	for query := range parsed {
 		f.Add(query, "a b")
 	}
+	f.Add("hawaii Hawai`i d:[1915-03 TO 1916]", "Hawai‘i")
+	f.Add("d:[1915-03 TO 1916] d:{1915-03-04T10 TO *]", "1915")
 	for _, c := range refused {
 		f.Add(cut(c.query, 200), "-1")
 	}

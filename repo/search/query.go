@@ -2,7 +2,6 @@ package search
 
 import (
 	"cmp"
-	"math"
 	"slices"
 	"strings"
 
@@ -12,9 +11,20 @@ import (
 // node is a part of a query: a test if that is set, and otherwise a group.
 type node struct {
 	test test
+	// prose stands in for a test whose field the caller sees nowhere. It reads
+	// the field's name as a word, as in "Hamlet: Prince".
+	prose *node
 	// A group matches all of must and none of mustNot. Without any must, it
 	// matches one of should, if it has any.
 	must, should, mustNot []*node
+}
+
+// lookups select at least the entries that pass the node's test, or its prose.
+func (n *node) lookups() []Lookup {
+	if n.prose == nil {
+		return n.test.lookups()
+	}
+	return append(n.test.lookups(), n.prose.lookups()...)
 }
 
 // test is a condition that one field of an object, or of an element, must meet.
@@ -42,25 +52,55 @@ func (present) passes(field) bool   { return true }
 
 // phrase is met by one or more words in a row.
 type phrase struct {
-	name   string
-	words  []string
-	prefix bool // the last word may go on
+	name     string
+	readings [][]string // its words, and then those of its joined text if they differ
+	prefix   bool       // the last word may go on
 
 	scratch []string
 }
 
+// newPhrase returns nil for text that has no words.
+func newPhrase(name, text string, prefix bool) *node {
+	words := appendWords(nil, text)
+	if len(words) == 0 {
+		return nil
+	}
+	p := &phrase{name: name, readings: [][]string{words}, prefix: prefix}
+	text, _ = joined(text)
+	if whole := appendWords(nil, text); len(whole) > 0 && !slices.Equal(whole, words) {
+		p.readings = append(p.readings, whole)
+	}
+	return &node{test: p}
+}
+
 func (p *phrase) fieldName() string { return p.name }
-func (p *phrase) lookups() []Lookup { return []Lookup{lookupWords(p.words, p.prefix)} }
+
+func (p *phrase) lookups() (lookups []Lookup) {
+	for _, words := range p.readings {
+		lookups = append(lookups, lookupWords(words, p.prefix))
+	}
+	return lookups
+}
 
 func (p *phrase) passes(f field) bool {
 	if f.kind == measureKind {
 		return false
 	}
-	p.scratch = appendWords(p.scratch[:0], f.value)
-	last := len(p.words) - 1
-	for words := p.scratch; len(words) > last; words = words[1:] {
-		if (words[last] == p.words[last] || p.prefix && strings.HasPrefix(words[last], p.words[last])) && slices.Equal(words[:last], p.words[:last]) {
-			return true
+	if p.isIn(f.value) {
+		return true
+	}
+	whole, differs := joined(f.value)
+	return differs && p.isIn(whole)
+}
+
+func (p *phrase) isIn(text string) bool {
+	p.scratch = appendWords(p.scratch[:0], text)
+	for _, wanted := range p.readings {
+		last := len(wanted) - 1
+		for words := p.scratch; len(words) > last; words = words[1:] {
+			if (words[last] == wanted[last] || p.prefix && strings.HasPrefix(words[last], wanted[last])) && slices.Equal(words[:last], wanted[:last]) {
+				return true
+			}
 		}
 	}
 	return false
@@ -103,67 +143,3 @@ func (i identifier) passes(f field) bool {
 	key := i.idCase.Key(f.value)
 	return key == i.key || i.prefix && strings.HasPrefix(key, i.key)
 }
-
-// bound is one end of a span.
-type bound struct {
-	open, exclusive bool
-	text            string // folded
-	number          float64
-}
-
-// span is met by the values between two bounds. Numbers compare as numbers with
-// bounds that are numbers; everything else compares as folded text.
-type span struct {
-	name      string
-	low, high bound
-	numeric   bool
-}
-
-func newSpan(name string, low, high bound) test {
-	if low.open && high.open {
-		return present(name)
-	}
-	s := &span{name: name, low: low, high: high, numeric: true}
-	s.low.number, s.high.number = math.Inf(-1), math.Inf(1)
-	for _, b := range []*bound{&s.low, &s.high} {
-		if number, ok := parseNumber(b.text); ok {
-			b.number = number
-		} else if !b.open {
-			s.numeric = false
-		}
-		b.text = fold(b.text)
-	}
-	return s
-}
-
-func (s *span) fieldName() string { return s.name }
-
-func (s *span) lookups() (lookups []Lookup) {
-	start := fieldTerm(s.name)
-	if s.numeric {
-		lookups = cover(lookups, start+"n", numberKey(s.low.number), numberKey(s.high.number))
-	}
-	if isMeasure(s.name) {
-		return lookups
-	}
-	// Rounding up to the end of the bound's last byte takes far fewer prefixes.
-	high := s.high.text + strings.Repeat("\xff", textKeyBytes)
-	return cover(lookups, start+"t", textKey(s.low.text), textKey(high))
-}
-
-func (s *span) passes(f field) bool {
-	var low, high int
-	switch number, isNumber := parseNumber(f.value); {
-	case f.kind == digestKind, f.kind == measureKind && !s.numeric:
-		return false
-	case isNumber && s.numeric && !isTime(s.name): // a time has more digits than a float64
-		low, high = cmp.Compare(number, s.low.number), cmp.Compare(s.high.number, number)
-	default:
-		text := fold(f.value)
-		low, high = cmp.Compare(text, s.low.text), cmp.Compare(s.high.text, text)
-	}
-	return s.low.admits(low) && s.high.admits(high)
-}
-
-// admits takes a number that is above 0 for a value on the inner side of the bound.
-func (b *bound) admits(inside int) bool { return b.open || inside > 0 || inside == 0 && !b.exclusive }

@@ -48,6 +48,11 @@ func (w *termWriter) termsOf(fields []field, isObject bool) string {
 func (w *termWriter) addField(f field) {
 	if f.kind != measureKind {
 		w.words = appendWords(w.words[:0], f.value)
+		for part := range strings.FieldsSeq(f.value) {
+			if whole, differs := joined(part); differs {
+				w.words = appendWords(w.words, whole)
+			}
+		}
 		for _, word := range w.words {
 			w.add(cut(word, maxWordBytes))
 		}

@@ -19,6 +19,7 @@ import (
 func conform(t *testing.T, open func(*testing.T) *fixture) {
 	for name, test := range map[string]func(*fixture){
 		"queries": testQueries, "order": testOrder, "changes": testChanges, "extremes": testExtremes, "model": testAgainstModel,
+		"spellings": testSpellings, "colons": testColons, "dates": testDates,
 	} {
 		t.Run(name, func(t *testing.T) { test(open(t)) })
 	}
@@ -67,6 +68,52 @@ func testQueries(f *fixture) {
 		`"it's \"NEAR\" a:* \\ & !; DROP"`:                                                 "two-b", `\' \" \: \* near`: "two-b", "&": "", "repoid:other": "",
 	} {
 		f.finds(query, want)
+	}
+}
+
+func testSpellings(f *fixture) {
+	f.create("a", "title", "Hawaiʻi's shores")
+	f.create("b", "title", "Hawai‘i")
+	f.create("c", "title", "Hawaii")
+	f.create("d", "title", "L’homme d'O´Brien, col·lecció", "note", "м'ята کتاب\u200cها مـــصر")
+	for query, want := range map[string]string{
+		"hawaii": "c b a", "Hawaiʻi": "c b a", "Hawai'i": "c b a", "title:hawaii*": "c b a", `"hawaii's shores"`: "a",
+		"homme": "d", "l'homme": "d", "lhomme": "d", "brien": "d", "colleccio": "d", "мʼята": "d", "كتابها": "d", "کتاب": "d", "مصر": "d",
+	} {
+		f.finds(query, want)
+	}
+}
+
+func testColons(f *fixture) {
+	f.create("play", "title", "Hamlet: Prince of Denmark", "year", "1603")
+	f.create("other", "title", "John 3:16 in the year 1990", "link", "doi:10.1000/x")
+	for query, want := range map[string]string{
+		"Hamlet: Prince": "play", "Hamlet: Prince of John": "play other", "hamlet:prin*": "play", "denmark AND Hamlet: Prince": "play",
+		"3:16": "other", "doi:10.1000/x": "other", "title: hamlet": "play",
+		"year:1990": "", "john AND year:1990": "", "objatt_hamlet:prince": "", "hamlet:*": "",
+	} {
+		f.finds(query, want)
+	}
+}
+
+func testDates(f *fixture) {
+	for _, date := range []string{"1914-12-31", "1915", "1915-05", "1915-05-01", "1915-05-01T10:30:00Z", "1915?", "1916-01-01", "19150"} {
+		f.create(date, "date", date)
+	}
+	const may = "1915-05 1915-05-01 1915-05-01T10:30:00Z"
+	for span, want := range map[string]string{
+		"[1911 TO 1915]":                 "1914-12-31 1915 " + may + " 1915?",
+		"[1911 TO 1915}":                 "1914-12-31",
+		"{1915 TO 1920]":                 "1916-01-01",
+		"[1915-05 TO 1915-05]":           "1915 " + may,
+		"[1915-05-01 TO 1915-05-01]":     "1915 " + may,
+		"[1915-05-02 TO 1915-06]":        "1915 1915-05",
+		"{1915-05 TO 1915-12]":           "1915",
+		"[1914-01-01 TO 1915-01-01}":     "1914-12-31",
+		"[1914 TO 1915-01-01T00:00:00Z}": "1914-12-31",
+		"[1915-05-01T11 TO 1915-05-01]":  "1915 1915-05 1915-05-01",
+	} {
+		f.finds("date:"+span, want, "id")
 	}
 }
 

@@ -63,6 +63,19 @@ func TestIndexOfAnotherHistoryIsRebuilt(t *testing.T) {
 	}
 }
 
+func TestIndexOfTheFirstFormatIsRebuilt(t *testing.T) {
+	f := newEmbedded(t)
+	object := f.create("one", "title", "Hawaiʻi")
+	f.finds("*", "one")
+	f.stop()
+	must(t, f.index.Update(t.Context(), func(at search.Position, w search.Writer) (search.Position, error) {
+		at.Source = f.repo.Instance() + " 1"
+		return at, w.RemoveAll(object.Num)
+	}))
+	f.start(search.Options{})
+	f.finds("hawaii", "one")
+}
+
 // countingRows counts the elements that are listed.
 type countingRows struct {
 	search.Rows
