@@ -89,7 +89,7 @@ func (s *Site) sendElement(v *visit, name string) error {
 		out.header.Set("ETag", entityTag(element.SHA256))
 		out.header.Set("Repr-Digest", "sha-256=:"+base64.StdEncoding.EncodeToString(sum)+":")
 		out.header.Set("Cache-Control", "private, no-cache")
-		out.header.Set("Link", signpost(s.origin(v.r)+s.pageLink(v, v.id), "collection", "text/html"))
+		addLinks(out.header, signpost(s.origin(v.r)+s.pageLink(v, v.id), "collection", "text/html"))
 		http.ServeContent(out, v.r, "", time.UnixMilli(element.Modified), body)
 		return nil
 	}))
@@ -101,13 +101,4 @@ func (s *Site) sendZip(v *visit) error {
 		return out.finish(s.service.Authorize(v.ctx, v.caller, dop.Request{Object: v.id, Operation: dop.OpSerializeObject}))
 	}
 	return out.finish(s.service.WriteZip(v.ctx, v.caller, v.id, out))
-}
-
-// signpost is a Link header. The media type may be empty.
-func signpost(link, relation, media string) string {
-	header := "<" + link + `>; rel="` + relation + `"`
-	if media, _, _ = strings.Cut(media, ";"); media != "" {
-		header += `; type="` + media + `"`
-	}
-	return header
 }

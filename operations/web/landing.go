@@ -16,9 +16,6 @@ import (
 	"github.com/dorepo/dorepo/operations"
 )
 
-// maxSignpostBytes keeps the Link headers within what reverse proxies take by default.
-const maxSignpostBytes = 2 << 10
-
 // The attributes that head an object's page, in order of preference and without case.
 var (
 	titleAttributes       = []string{"title", "dc.title", "dc:title", "name"}
@@ -95,7 +92,7 @@ func (s *Site) showUnavailable(v *visit, err error) error {
 		if len(names) > 0 {
 			view.Name = string(names[0].Data)
 		}
-		v.w.Header().Set("Link", signpost(s.citeLink(v.r, view.ID), "cite-as", ""))
+		addLinks(v.w.Header(), signpost(s.citeLink(v.r, view.ID), "cite-as", ""))
 		s.showProblem(v, p.status, view)
 	case errors.Is(err, dop.ErrDenied):
 		view := problemView{Heading: "This object is private", ID: v.id, Message: "Your identity has not been given the right to read it."}
@@ -112,15 +109,15 @@ func (s *Site) showUnavailable(v *visit, err error) error {
 // plainURL has no character that could end it early in a header, which a parsed URL may keep.
 var plainURL = regexp.MustCompile(`^https?://[\w.~:/?#@!$&'()*+,;=%-]{1,250}$`)
 
-// addSignposts adds the Link headers of signposting.org.
+// addSignposts adds the Link headers of signposting.org, the most useful first.
 func (s *Site) addSignposts(v *visit, view *objectView) {
 	header, origin := v.w.Header(), s.origin(v.r)
-	header.Add("Link", signpost(view.Cite, "cite-as", ""))
-	header.Add("Link", signpost(origin+view.JSON, "describedby", "application/json"))
-	header.Add("Link", signpost("https://schema.org/AboutPage", "type", ""))
+	addLinks(header, signpost(view.Cite, "cite-as", ""))
+	addLinks(header, signpost(origin+view.JSON, "describedby", "application/json"))
+	addLinks(header, signpost("https://schema.org/AboutPage", "type", ""))
 	for _, attribute := range view.Attributes {
 		if handle.Fold(attribute.Name) == "license" && plainURL.MatchString(attribute.Value) {
-			header.Add("Link", signpost(attribute.Value, "license", ""))
+			addLinks(header, signpost(attribute.Value, "license", ""))
 		}
 	}
 	var items []string
@@ -130,12 +127,9 @@ func (s *Site) addSignposts(v *visit, view *objectView) {
 		}
 	}
 	// The zip stands for files that are too many to name.
-	if len(strings.Join(items, "")) > maxSignpostBytes || view.Files.Next != "" || view.Files.From != "" {
-		if items = nil; view.Zip != "" {
-			items = []string{signpost(origin+view.Zip, "item", "application/zip")}
-		}
+	if named := view.Files.Next == "" && view.Files.From == "" && addLinks(header, items...); !named && view.Zip != "" {
+		addLinks(header, signpost(origin+view.Zip, "item", "application/zip"))
 	}
-	header["Link"] = append(header["Link"], items...)
 }
 
 // findAttribute returns the name of the first of the wanted attributes that has a value.

@@ -56,6 +56,29 @@ func TestAttributesStayTextInHeaders(t *testing.T) {
 	w.admin.get(elementLink(id, "a")).is(200).has("Content-Type", unknownType)
 }
 
+func TestHeadersFitReverseProxies(t *testing.T) {
+	w := newWorld(t)
+	fits := func(a answer) answer {
+		t.Helper()
+		if size := headerBytes(a.header); size >= 4000 {
+			t.Errorf("%.60s: the header has %d bytes", a.what, size)
+		}
+		return a
+	}
+	for _, length := range []int{1, 50, 150, 250, 330, 670} {
+		id, name := prefix+"/"+strings.Repeat("地", length), strings.Repeat("图", min(length, 330))+".txt"
+		w.deposit("id", id, "license", "https://example.org/"+strings.Repeat("l", 200), "@"+name, "1", "@b", "2")
+		page, _ := handleLink(id)
+		if shown := fits(w.admin.get(page).is(200)); length <= 250 {
+			shown.has("Link", "cite-as")
+		}
+		fits(w.admin.get(elementLink(id, name)).is(200)).has("Content-Disposition", `.txt"`)
+		fits(w.admin.get(apiLink(id)+"?format=zip").is(200)).has("Content-Disposition", `.zip"`)
+		w.admin.do("DELETE", apiLink(id), "").is(204)
+		fits(w.admin.get(page).is(410))
+	}
+}
+
 func TestWhatIsLeftToTheProxy(t *testing.T) {
 	w := newWorld(t)
 	id := w.deposit("title", "Tides", "public", "true")

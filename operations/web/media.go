@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"unicode"
+	"unicode/utf16"
 
 	"github.com/dorepo/dorepo/repo"
 )
@@ -90,6 +91,7 @@ func attachment(name string) string {
 	if strings.Trim(name, ". ") == "" {
 		name = "download"
 	}
+	name = shortFileName(name)
 	plain := strings.Map(func(r rune) rune {
 		if r > unicode.MaxASCII || r == '"' || r == '%' {
 			return '_'
@@ -101,4 +103,14 @@ func attachment(name string) string {
 		header += "; filename*=UTF-8''" + queryEscape(name)
 	}
 	return header
+}
+
+// shortFileName cuts the middle from a name that no file system would take, and that would swell a header.
+func shortFileName(name string) string {
+	const most, ending = 255, 20
+	units := utf16.Encode([]rune(name))
+	if len(units) <= most {
+		return name
+	}
+	return string(utf16.Decode(units[:most-ending-1])) + "~" + string(utf16.Decode(units[len(units)-ending:]))
 }

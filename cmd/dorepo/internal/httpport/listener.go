@@ -210,6 +210,16 @@ func (c *conn) CloseWrite() error {
 	return errors.ErrUnsupported
 }
 
+func (c *conn) resetOnClose(reset bool) {
+	linger := -1
+	if reset {
+		linger = 0
+	}
+	if socket, ok := c.Conn.(*net.TCPConn); ok {
+		_ = socket.SetLinger(linger) // it fails only if the connection has ended
+	}
+}
+
 func (c *conn) Close() error {
 	c.release()
 	return c.Conn.Close()

@@ -52,6 +52,7 @@ func New(opts Options) *Server {
 	s.http = &http.Server{
 		Handler: http.HandlerFunc(s.serve), Protocols: new(http.Protocols), ErrorLog: log.New(errorLog{opts.Log}, "", 0),
 		ReadHeaderTimeout: opts.Limits.HeaderTimeout, IdleTimeout: opts.Limits.IdleTimeout, MaxHeaderBytes: opts.Limits.HeaderBytes,
+		ConnContext: func(ctx context.Context, c net.Conn) context.Context { return context.WithValue(ctx, connKey{}, c) },
 	}
 	s.http.Protocols.SetHTTP1(true)
 	return s
@@ -92,7 +93,34 @@ func (s *Server) serve(w http.ResponseWriter, original *http.Request) {
 			r.Body = body
 		}
 	}
+	if r.ProtoAtLeast(1, 1) {
+		s.opts.Handler.ServeHTTP(w, r)
+	} else {
+		s.serveUnframed(w, r)
+	}
+}
+
+type connKey struct{}
+
+// serveUnframed serves HTTP/1.0, as nginx speaks it by default. There the end of
+// the connection may be the end of the body, so until the response is whole the
+// connection is set to end in a reset, even if the process is killed.
+func (s *Server) serveUnframed(w http.ResponseWriter, r *http.Request) {
+	peer := r.Context().Value(connKey{})
+	if secure, ok := peer.(*tls.Conn); ok {
+		peer = secure.NetConn()
+	}
+	c, whole := peer.(*conn), false
+	c.resetOnClose(true)
+	defer func() {
+		if whole {
+			c.resetOnClose(false)
+		} else {
+			c.Close() // before TLS can take its leave in good order
+		}
+	}()
 	s.opts.Handler.ServeHTTP(w, r)
+	whole = true
 }
 
 // movingBody fails a read that gets nothing within the timeout.

@@ -225,3 +225,19 @@ func TestOperatorCertificate(t *testing.T) {
 		}
 	}
 }
+
+func TestBrokenBodyOfHTTP10EndsInAReset(t *testing.T) {
+	p := start(t, func(w http.ResponseWriter, r *http.Request) {
+		if _, _ = w.Write(make([]byte, 1<<20)); r.URL.Path == "/broken" {
+			panic(http.ErrAbortHandler)
+		}
+	}, func(*Options) {})
+	for _, path := range []string{"/whole", "/broken"} {
+		for _, c := range []net.Conn{p.send(""), tls.Client(p.send(""), &tls.Config{InsecureSkipVerify: true})} {
+			fmt.Fprintf(c, "GET %s HTTP/1.0\r\n\r\n", path)
+			if n, err := io.Copy(io.Discard, c); (err == nil && n > 1<<20) != (path == "/whole") {
+				t.Errorf("%s on a %T: %d bytes, and then %v", path, c, n, err)
+			}
+		}
+	}
+}
