@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/dorepo/dorepo/handle/throttle"
 	"github.com/dorepo/dorepo/mux"
 )
 
@@ -21,7 +22,7 @@ type Server struct {
 	directory Directory
 	mark      nonceMark
 	budget    mux.Budget
-	throttle  *throttle
+	guesses   *throttle.Throttle
 
 	draining chan struct{}
 	running  sync.WaitGroup // connections, each of which outlasts its calls
@@ -64,7 +65,7 @@ func NewServer(options Options) (*Server, error) {
 		options:     options,
 		directory:   withoutKey{options.Directory, options.ChallengeKey.Public()},
 		mark:        newNonceMark(options.ID, options.Key),
-		throttle:    newThrottle(),
+		guesses:     throttle.New(freeFailures, 0, time.Minute),
 		draining:    make(chan struct{}),
 		work:        make(chan *Call),
 		listeners:   map[net.Listener]struct{}{},

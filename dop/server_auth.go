@@ -121,7 +121,7 @@ func (c *serverConn) obtainProof(ctx context.Context, id string) (*proof, error)
 	// A guessed secret waits before it is checked, or a quick answer would tell
 	// the guesser enough. Keys cannot be guessed, so only a wrong one waits.
 	if p.secret {
-		if err := c.server.throttle.wait(ctx, c.origin); err != nil {
+		if err := c.awaitTurn(ctx); err != nil {
 			return nil, err
 		}
 	}
@@ -133,14 +133,31 @@ func (c *serverConn) obtainProof(ctx context.Context, id string) (*proof, error)
 	}
 	refusal := c.refuseProof(id, "the proof matches no key of that handle")
 	if !p.secret {
-		_ = c.server.throttle.wait(ctx, c.origin) // the refusal stands either way
+		_ = c.awaitTurn(ctx) // the refusal stands either way
 	}
 	return nil, refusal
 }
 
+const freeFailures = 3
+
+// awaitTurn spaces out the attempts of an address whose proofs keep failing,
+// however many connections it spreads them over.
+func (c *serverConn) awaitTurn(ctx context.Context) error {
+	delay, ok := c.server.guesses.Reserve(c.address.Addr(), "")
+	if !ok {
+		return Errorf(ErrDenied, "too many failed proofs from this address; try again in a minute")
+	}
+	select {
+	case <-time.After(delay):
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
 func (c *serverConn) refuseProof(id, reason string) error {
 	c.server.failedProofs.Add(1)
-	c.server.throttle.failed(c.origin)
+	c.server.guesses.Failed(c.address.Addr(), "")
 	c.server.options.Logger.Warn().Str("caller", id).Stringer("address", c.address).Str("reason", reason).Msg("DOP authentication failed")
 	return Errorf(ErrDenied, "cannot authenticate %q: %s", id, reason)
 }

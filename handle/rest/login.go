@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"maps"
 	"net/http"
+	"net/netip"
 	"net/url"
 	"slices"
 	"strconv"
@@ -21,6 +22,7 @@ import (
 
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/handle/resolver"
+	"github.com/dorepo/dorepo/handle/throttle"
 	"github.com/dorepo/dorepo/handle/wire"
 )
 
@@ -31,6 +33,15 @@ var (
 	errNotVerified = fmt.Errorf("%w: the identity was not verified", ErrLogin)
 	errPlainHTTP   = errors.New("logging in needs HTTPS")
 	errThrottled   = errors.New("too many failed logins from this address; try again shortly")
+)
+
+// A source may fail freeFailures times for one identity, then once in each
+// interval. For all identities together it gets sharedFactor times as much, so
+// that one broken script does not lock out the others at its address.
+const (
+	freeFailures    = 10
+	failureInterval = 2 * time.Second
+	sharedFactor    = 10
 )
 
 // The defaults of LoginOptions.
@@ -55,14 +66,17 @@ type LoginOptions struct {
 type Login struct {
 	resolver *resolver.Resolver
 	sessions *sessions
-	throttle *throttle
 	log      zerolog.Logger
+
+	ofOne, ofAll *throttle.Throttle // failures for one identity, and for all together
 }
 
 // NewLogin returns a Login with no sessions.
 func NewLogin(opts LoginOptions) *Login {
 	return &Login{
-		resolver: opts.Resolver, throttle: newThrottle(), log: opts.Log,
+		resolver: opts.Resolver, log: opts.Log,
+		ofOne:    throttle.New(freeFailures, failureInterval, 0),
+		ofAll:    throttle.New(freeFailures*sharedFactor, failureInterval/sharedFactor, 0),
 		sessions: newSessions(cmp.Or(opts.MaxSessions, DefaultMaxSessions), cmp.Or(opts.SessionTimeout, DefaultSessionTimeout)),
 	}
 }
@@ -223,14 +237,15 @@ func (l *Login) findKey(ctx context.Context, id handle.Ref, fits func(*handle.Pu
 
 // attempt makes one try at logging in, and counts it against the sender if it fails.
 func (l *Login) attempt(r *http.Request, claimed handle.Ref, verify func(context.Context) (handle.Ref, error)) (*provenLogin, error) {
-	source := sourceOf(r)
-	if !l.throttle.allows(source, claimed.Handle) {
+	source, name := clientAddress(r), handle.Fold(claimed.Handle)
+	if !l.ofOne.Allows(source, name) || !l.ofAll.Allows(source, "") {
 		return nil, errThrottled
 	}
 	proof := &provenLogin{verify: verify}
 	who, err := proof.run(r.Context())
 	if errors.Is(err, ErrLogin) {
-		l.throttle.failed(source, claimed.Handle)
+		l.ofOne.Failed(source, name)
+		l.ofAll.Failed(source, "")
 		l.log.Info().Stringer("identity", claimed).Str("from", r.RemoteAddr).Msg("HTTP login failed")
 	}
 	if err != nil {
@@ -298,6 +313,11 @@ func (l *Login) Challenge(w http.ResponseWriter, r *http.Request, cause error) (
 	}
 	w.Header().Add("WWW-Authenticate", challenge)
 	return http.StatusUnauthorized
+}
+
+func clientAddress(r *http.Request) netip.Addr {
+	peer, _ := netip.ParseAddrPort(r.RemoteAddr)
+	return peer.Addr().Unmap()
 }
 
 // fromOtherSite reports whether another origin made a browser send r. Following
