@@ -2,20 +2,17 @@ package rest
 
 import (
 	"cmp"
-	"context"
 	"crypto/rand"
 	"crypto/x509"
 	"encoding/asn1"
 	"errors"
 	"fmt"
-	"maps"
 	"net/http"
 	"net/netip"
 	"net/url"
 	"slices"
 	"strconv"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -64,7 +61,6 @@ type LoginOptions struct {
 // Login tells who sent an HTTP request, by Basic or Handle authorization or a
 // client certificate. It takes a request to be encrypted if its TLS field is set.
 type Login struct {
-	resolver *resolver.Resolver
 	sessions *sessions
 	log      zerolog.Logger
 
@@ -74,10 +70,10 @@ type Login struct {
 // NewLogin returns a Login with no sessions.
 func NewLogin(opts LoginOptions) *Login {
 	return &Login{
-		resolver: opts.Resolver, log: opts.Log,
+		log:      opts.Log,
 		ofOne:    throttle.New(freeFailures, failureInterval, 0),
 		ofAll:    throttle.New(freeFailures*sharedFactor, failureInterval/sharedFactor, 0),
-		sessions: newSessions(cmp.Or(opts.MaxSessions, DefaultMaxSessions), cmp.Or(opts.SessionTimeout, DefaultSessionTimeout)),
+		sessions: newSessions(opts.Resolver, cmp.Or(opts.MaxSessions, DefaultMaxSessions), cmp.Or(opts.SessionTimeout, DefaultSessionTimeout)),
 	}
 }
 
@@ -99,11 +95,11 @@ func (l *Login) Authenticate(r *http.Request) (handle.Ref, error) {
 	if proof == nil {
 		return handle.Ref{}, err
 	}
-	return proof.who, nil
+	return proof.Who, nil
 }
 
 // identify returns nil for a stranger.
-func (l *Login) identify(r *http.Request, params authorization) (*provenLogin, error) {
+func (l *Login) identify(r *http.Request, params authorization) (*ticket, error) {
 	if user, secret, isBasic := r.BasicAuth(); isBasic {
 		// Another site needs a preflight for these two, and that never allows remembered logins.
 		if !fromOtherSite(r) || r.Method == http.MethodPut || r.Method == http.MethodDelete {
@@ -121,7 +117,7 @@ func (l *Login) identify(r *http.Request, params authorization) (*provenLogin, e
 	return l.certificate(r, r.TLS.PeerCertificates[0])
 }
 
-func (l *Login) basic(r *http.Request, user, secret string) (*provenLogin, error) {
+func (l *Login) basic(r *http.Request, user, secret string) (*ticket, error) {
 	// "curl -u 300:P/name:secret" leaves the identity's own colon unescaped.
 	if _, err := strconv.ParseUint(user, 10, 32); err == nil {
 		if name, rest, found := strings.Cut(secret, ":"); found {
@@ -137,40 +133,41 @@ func (l *Login) basic(r *http.Request, user, secret string) (*provenLogin, error
 
 var errNoSession = fmt.Errorf("%w: the session is unknown or has ended", ErrLogin)
 
+// checkInterval is how long a session goes on without a look at its key.
+const checkInterval = time.Second / 4
+
 // inSession takes a proof if one is offered, and returns the session's, if it has any.
-func (l *Login) inSession(r *http.Request, params authorization) (proof *provenLogin, err error) {
-	id := params["sessionid"]
-	proof, live := l.sessions.get(id)
+func (l *Login) inSession(r *http.Request, params authorization) (proof *ticket, err error) {
+	ctx, id := r.Context(), params["sessionid"]
+	proof, live := l.sessions.find(ctx, id)
 	switch {
 	case !live:
 		err = errNoSession
 	case params.hasProof():
-		if proof, err = l.checkAnswer(r, l.sessions.nonce(id), params); err == nil {
-			l.sessions.put(id, proof)
-		}
-	case proof != nil:
-		if err = proof.check(r.Context()); errors.Is(err, ErrLogin) {
-			l.sessions.end(id)
+		proof, err = l.checkAnswer(r, l.sessions.nonce(id), params)
+	case proof != nil && time.Since(proof.Checked).Abs() >= checkInterval:
+		proof.Checked = time.Now()
+		if err = l.sessions.check(ctx, proof); errors.Is(err, ErrLogin) {
+			l.sessions.put(ctx, id, ticket{})
 		}
 	}
-	if err != nil {
+	if err != nil || proof == nil {
 		return nil, err
 	}
+	l.sessions.put(ctx, id, *proof)
 	return proof, nil
 }
 
-func (l *Login) checkAnswer(r *http.Request, nonce []byte, params authorization) (*provenLogin, error) {
+func (l *Login) checkAnswer(r *http.Request, nonce []byte, params authorization) (*ticket, error) {
 	a, err := params.answer()
 	if err != nil {
 		return nil, err
 	}
-	return l.attempt(r, a.id, func(ctx context.Context) (handle.Ref, error) {
-		if a.secretProof != nil {
-			return a.id, l.resolver.VerifySecret(ctx, a.id, nonce, a.cnonce, a.secretProof)
-		}
-		return l.findKey(ctx, a.id, func(key *handle.PublicKey) bool {
-			return key.Verify(a.hash, slices.Concat(nonce, a.cnonce), a.signature) == nil
-		})
+	if a.secretProof != nil {
+		return l.byProof(r, a.id, nonce, a.cnonce, a.secretProof)
+	}
+	return l.byKey(r, a.id, func(key *handle.PublicKey) bool {
+		return key.Verify(a.hash, slices.Concat(nonce, a.cnonce), a.signature) == nil
 	})
 }
 
@@ -181,7 +178,7 @@ func (l *Login) CheckSecret(r *http.Request, id handle.Ref, secret []byte) error
 	return err
 }
 
-func (l *Login) bySecret(r *http.Request, id handle.Ref, secret []byte) (*provenLogin, error) {
+func (l *Login) bySecret(r *http.Request, id handle.Ref, secret []byte) (*ticket, error) {
 	// The secret's own server may be another, which only ever sees a proof.
 	challenge := make([]byte, 16+32)
 	rand.Read(challenge)
@@ -189,8 +186,13 @@ func (l *Login) bySecret(r *http.Request, id handle.Ref, secret []byte) (*proven
 	if err != nil {
 		return nil, err
 	}
-	return l.attempt(r, id, func(ctx context.Context) (handle.Ref, error) {
-		return id, l.resolver.VerifySecret(ctx, id, challenge[:16], challenge[16:], proof)
+	return l.byProof(r, id, challenge[:16], challenge[16:], proof)
+}
+
+func (l *Login) byProof(r *http.Request, id handle.Ref, nonce, digest, proof []byte) (*ticket, error) {
+	return l.attempt(r, id, func(t *ticket) error {
+		t.Proof = &wire.Verification{ID: id, Challenge: wire.Challenge{Nonce: nonce, Digest: digest}, Proof: proof}
+		return l.sessions.check(r.Context(), t)
 	})
 }
 
@@ -198,7 +200,7 @@ var oidUID = asn1.ObjectIdentifier{0, 9, 2342, 19200300, 100, 1, 1}
 
 // certificate goes by the key alone, which TLS has proved: the handle vouches for
 // it, not an issuer. A certificate that names no handle was meant for someone else.
-func (l *Login) certificate(r *http.Request, certificate *x509.Certificate) (*provenLogin, error) {
+func (l *Login) certificate(r *http.Request, certificate *x509.Certificate) (*ticket, error) {
 	subject := certificate.Subject.CommonName
 	for _, name := range certificate.Subject.Names {
 		if uid, isText := name.Value.(string); isText && name.Type.Equal(oidUID) {
@@ -213,36 +215,32 @@ func (l *Login) certificate(r *http.Request, certificate *x509.Certificate) (*pr
 	if err != nil {
 		return nil, fmt.Errorf("%w: the client certificate's key is not RSA", ErrLogin)
 	}
-	return l.attempt(r, id, func(ctx context.Context) (handle.Ref, error) { return l.findKey(ctx, id, key.Equal) })
+	return l.byKey(r, id, key.Equal)
 }
 
-// findKey returns the identity of id's key that fits. Index 0 stands for any.
-func (l *Login) findKey(ctx context.Context, id handle.Ref, fits func(*handle.PublicKey) bool) (handle.Ref, error) {
+// byKey logs in as the key of id that fits. Index 0 stands for any.
+func (l *Login) byKey(r *http.Request, id handle.Ref, fits func(*handle.PublicKey) bool) (*ticket, error) {
 	const mostTried = 16
-	keys, err := l.resolver.PublicKeys(ctx, id.Handle)
-	if err != nil {
-		return handle.Ref{}, err
-	}
-	indexes := []uint32{id.Index}
-	if id.Index == 0 {
-		indexes = slices.Sorted(maps.Keys(keys))[:min(len(keys), mostTried)]
-	}
-	for _, index := range indexes {
-		if key := keys[index]; key != nil && fits(key) {
-			return handle.Ref{Handle: id.Handle, Index: index}, nil
+	return l.attempt(r, id, func(t *ticket) error {
+		keys, _, err := l.sessions.keysOf(r.Context(), id)
+		for _, value := range keys[:min(len(keys), mostTried)] {
+			if key, err := handle.UnmarshalPublicKey(value.Data); err == nil && fits(key) {
+				t.Who.Index, t.Keys = value.Index, digestKeys(value)
+				return nil
+			}
 		}
-	}
-	return handle.Ref{}, handle.ErrSignature
+		return verdict(cmp.Or(err, handle.ErrSignature))
+	})
 }
 
 // attempt makes one try at logging in, and counts it against the sender if it fails.
-func (l *Login) attempt(r *http.Request, claimed handle.Ref, verify func(context.Context) (handle.Ref, error)) (*provenLogin, error) {
+func (l *Login) attempt(r *http.Request, claimed handle.Ref, verify func(*ticket) error) (*ticket, error) {
 	source, name := clientAddress(r), handle.Fold(claimed.Handle)
 	if !l.ofOne.Allows(source, name) || !l.ofAll.Allows(source, "") {
 		return nil, errThrottled
 	}
-	proof := &provenLogin{verify: verify}
-	who, err := proof.run(r.Context())
+	proof := &ticket{Who: claimed, Checked: time.Now()}
+	err := verify(proof)
 	if errors.Is(err, ErrLogin) {
 		l.ofOne.Failed(source, name)
 		l.ofAll.Failed(source, "")
@@ -251,41 +249,7 @@ func (l *Login) attempt(r *http.Request, claimed handle.Ref, verify func(context
 	if err != nil {
 		return nil, err
 	}
-	proof.who = who
 	return proof, nil
-}
-
-// provenLogin is a successful login, which can be checked again. It does not hold the secret.
-type provenLogin struct {
-	who     handle.Ref
-	verify  func(context.Context) (handle.Ref, error)
-	checked atomic.Pointer[time.Time]
-}
-
-// check returns ErrLogin once the key or secret has been removed or changed. It
-// is cheap enough for every request, and at most a quarter of a second behind.
-func (p *provenLogin) check(ctx context.Context) error {
-	if time.Since(*p.checked.Load()) < time.Second/4 {
-		return nil
-	}
-	who, err := p.run(ctx)
-	if err == nil && who != p.who {
-		return errNotVerified
-	}
-	return err
-}
-
-func (p *provenLogin) run(ctx context.Context) (handle.Ref, error) {
-	start := time.Now()
-	who, err := p.verify(ctx)
-	switch code := wire.CodeOf(err); {
-	case err == nil:
-		p.checked.Store(&start)
-		return who, nil
-	case errors.Is(err, handle.ErrSignature), code == wire.CodeNotFound, code == wire.CodeInvalidHandle, code == wire.CodeNotResponsible:
-		return handle.Ref{}, errNotVerified
-	}
-	return handle.Ref{}, fmt.Errorf("check the login: %w", err)
 }
 
 // Challenge sets the headers that ask the sender of r to log in, and returns the
@@ -303,7 +267,11 @@ func (l *Login) Challenge(w http.ResponseWriter, r *http.Request, cause error) (
 		return http.StatusServiceUnavailable
 	}
 	params, _ := authorizationOf(r)
-	challenge := l.sessions.challenge(l.sessions.resume(params["sessionid"]))
+	id := params["sessionid"]
+	if _, live := l.sessions.find(r.Context(), id); !live {
+		id = l.sessions.open()
+	}
+	challenge := l.sessions.challenge(id)
 	if cause != nil {
 		challenge += ", error=" + quote(cause.Error())
 	}

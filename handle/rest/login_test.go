@@ -101,20 +101,30 @@ func TestSessionsAreBoundedAndExpire(t *testing.T) {
 		all = append(all, decode[sessionJSON](t, s.do("POST /api/sessions", "", asAdmin).want(201).body))
 	}
 	for range 10 {
-		s.openSession() // strangers push nobody out
+		s.do("DELETE /api/sessions/this", "", inSession(s.openSession())).want(204) // strangers push nobody out
 	}
 	for i, status := range []int{401, 200, 200} {
 		s.do(adminsOnly, "", inSession(all[i])).want(status)
 	}
 
-	brief := newSessions(10, time.Millisecond)
+	brief := newSessions(nil, 10, time.Millisecond)
 	unproven, proven := brief.open(), brief.open()
-	brief.put(proven, &provenLogin{})
+	brief.put(t.Context(), proven, ticket{Who: adminSecret})
 	time.Sleep(5 * time.Millisecond)
 	for _, id := range []string{unproven, proven} {
-		if _, live := brief.get(id); live {
+		if _, live := brief.find(t.Context(), id); live {
 			t.Error("a session outlived its timeout")
 		}
+	}
+}
+
+func TestADrawerIsBounded(t *testing.T) {
+	var held []ticket
+	for i := range 3 * maxTicketsInDrawer {
+		held = new(Tickets).evict(append(held, ticket{Who: handle.Ref{Handle: fmt.Sprint(prefix, "/", i)}}))
+	}
+	if len(held) != maxTicketsInDrawer {
+		t.Errorf("a drawer holds %d tickets", len(held))
 	}
 }
 

@@ -1,6 +1,7 @@
 package rest
 
 import (
+	"context"
 	"crypto/hmac"
 	"crypto/rand"
 	"crypto/sha256"
@@ -10,7 +11,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/hashicorp/golang-lru/v2/simplelru"
+	lru "github.com/hashicorp/golang-lru/v2"
+
+	"github.com/dorepo/dorepo/handle/resolver"
 )
 
 const (
@@ -18,25 +21,42 @@ const (
 	longestSession = 24 * time.Hour
 )
 
-// sessions stores nothing for a session until it is authenticated, so strangers
-// cannot fill it. An ID is its age and random bytes, sealed; the nonce derives from it.
+// sessions are the JSON API's. Nothing is stored for one until it is
+// authenticated, so strangers cannot fill them. An ID is its age and random
+// bytes, sealed; the nonce derives from it.
 type sessions struct {
+	Tickets
 	key     []byte
 	epoch   time.Time
 	timeout time.Duration
-
-	mu     sync.Mutex
-	proven *simplelru.LRU[string, *session]
 }
 
-type session struct {
-	proof *provenLogin // nil once ended, so that its old proof cannot open it again
-	used  time.Time
+// memory is notes that never fail, and cost a login no commit. Each session has
+// a drawer to itself there, so the one that has been unused longest goes first.
+type memory struct {
+	sync.Mutex
+	*lru.Cache[string, []byte]
 }
 
-func newSessions(capacity int, timeout time.Duration) *sessions {
-	proven, _ := simplelru.NewLRU[string, *session](max(capacity, 1), nil) // fails only for a size below 1
-	return &sessions{key: []byte(rand.Text()), epoch: time.Now(), timeout: timeout, proven: proven}
+func (m *memory) State(_ context.Context, key string) ([]byte, error) {
+	stored, _ := m.Peek(key)
+	return stored, nil
+}
+
+func (m *memory) UpdateState(_ context.Context, key string, update func([]byte) ([]byte, error)) error {
+	m.Lock()
+	defer m.Unlock()
+	stored, _ := m.Peek(key)
+	stored, err := update(stored)
+	if stored != nil {
+		m.Add(key, stored)
+	}
+	return err
+}
+
+func newSessions(resolver *resolver.Resolver, capacity int, timeout time.Duration) *sessions {
+	drawers, _ := lru.New[string, []byte](max(capacity, 1)) // fails only for a size below 1
+	return &sessions{Tickets{notes: &memory{Cache: drawers}, resolver: resolver}, []byte(rand.Text()), time.Now(), timeout}
 }
 
 func (s *sessions) mac(purpose, text string) []byte {
@@ -60,50 +80,30 @@ func (s *sessions) open() (id string) {
 
 func (s *sessions) nonce(id string) []byte { return s.mac("nonce", id) }
 
-// resume returns id if that session is live, and otherwise opens another.
-func (s *sessions) resume(id string) string {
-	if _, live := s.get(id); live {
-		return id
-	}
-	return s.open()
-}
-
 // challenge is the WWW-Authenticate header that offers a session.
 func (s *sessions) challenge(id string) string {
 	return `Handle sessionId="` + id + `", nonce="` + base64.StdEncoding.EncodeToString(s.nonce(id)) + `"`
 }
 
-// get reports whether a session is live, and its proof if it has one.
-func (s *sessions) get(id string) (proof *provenLogin, live bool) {
+// find reports whether a session is live, and its ticket if it has been authenticated.
+func (s *sessions) find(ctx context.Context, id string) (held *ticket, live bool) {
 	raw, err := hex.DecodeString(id)
 	if err != nil || len(raw) < stemBytes || !hmac.Equal([]byte(id), []byte(s.seal(raw[:stemBytes]))) {
 		return nil, false
 	}
 	age := time.Since(s.epoch) - time.Duration(binary.BigEndian.Uint64(raw))
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	found, ok := s.proven.Peek(id)
-	if !ok {
+	if held, _ = s.get(ctx, id); held == nil {
 		return nil, age < min(answerTimeout, s.timeout)
 	}
-	if found.proof == nil || time.Since(found.used) > s.timeout || age > longestSession {
-		return nil, false
-	}
-	found.used = time.Now()
-	s.proven.Get(id) // makes it the most recent
-	return found.proof, true
+	return held, held.Who.Handle != "" && age <= longestSession
 }
 
-func (s *sessions) put(id string, proof *provenLogin) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.proven.Add(id, &session{proof, time.Now()})
-}
-
-func (s *sessions) end(id string) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if found, ok := s.proven.Peek(id); ok {
-		found.proof = nil
-	}
+// put starts a session's timeout again. The zero ticket ends it, and stays so that its old proof cannot reopen it.
+func (s *sessions) put(ctx context.Context, id string, fresh ticket) {
+	_ = s.edit(ctx, id, func(held *ticket) {
+		if ended := held.Hash != "" && held.Who.Handle == ""; !ended {
+			*held = fresh
+			held.Expires = time.Now().Add(s.timeout)
+		}
+	})
 }

@@ -36,7 +36,7 @@ func (c *call) session() error {
 		return err
 	}
 	sessions, id, status := c.Login.sessions, params["sessionid"], http.StatusOK
-	_, live := sessions.get(id)
+	held, live := sessions.find(c.r.Context(), id)
 	switch {
 	case opening && id != "":
 		return badRequest("a new session takes no sessionId")
@@ -48,7 +48,9 @@ func (c *call) session() error {
 		sendJSON(c, http.StatusForbidden, sessionJSON{Error: errNoSession.Error()})
 		return nil
 	case c.r.Method == http.MethodDelete:
-		sessions.end(id)
+		if held != nil { // a stranger's has nothing to end, and must take no room
+			sessions.put(c.r.Context(), id, ticket{})
+		}
 		c.w.WriteHeader(http.StatusNoContent)
 		return nil
 	}
@@ -66,8 +68,8 @@ func (c *call) session() error {
 			body.Error = "the login could not be checked; try again later"
 		}
 	case proof != nil:
-		if body.Authenticated, body.Identity = new(true), proof.who.String(); id != "" && c.meansToAuthenticate() {
-			sessions.put(id, proof)
+		if body.Authenticated, body.Identity = new(true), proof.Who.String(); id != "" && c.meansToAuthenticate() {
+			sessions.put(c.r.Context(), id, *proof)
 		}
 	case id == "":
 		body.Authenticated = new(false)

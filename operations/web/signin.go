@@ -3,6 +3,8 @@ package web
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
+	"encoding/hex"
 	"errors"
 	"net/http"
 	"strconv"
@@ -22,15 +24,7 @@ const OpSignIn = "dorepo/sign-in"
 
 // SignInLink returns a link that signs who in once, in a browser on this machine or on another.
 func (s *Site) SignInLink(ctx context.Context, who handle.Ref, local bool) (string, error) {
-	proved, err := s.tickets.pin(ctx, who, false)
-	if err != nil {
-		return "", err
-	}
-	return s.issueLink(ctx, proved, local)
-}
-
-func (s *Site) issueLink(ctx context.Context, proved credential, local bool) (string, error) {
-	token, err := s.tickets.issue(ctx, ticket{credential: proved, Link: true}, s.options.LinkLife, "")
+	token, err := s.tickets.Issue(ctx, who, true, s.options.LinkLife)
 	if err != nil {
 		return "", err
 	}
@@ -48,7 +42,7 @@ func (s *Site) serveSignInLink(ctx context.Context, task *operations.Task, call 
 	if task.Caller.Anonymous() {
 		return dop.Errorf(dop.ErrDenied, "an anonymous caller has no identity to sign in as")
 	}
-	proved, err := s.tickets.pin(ctx, handle.Ref{Handle: task.Caller.ID}, false)
+	link, err := s.SignInLink(ctx, handle.Ref{Handle: task.Caller.ID}, task.Caller.Address.Addr().Unmap().IsLoopback())
 	if err != nil {
 		return err
 	}
@@ -57,11 +51,12 @@ func (s *Site) serveSignInLink(ctx context.Context, task *operations.Task, call 
 	if err := call.Recheck(ctx); err != nil {
 		return err
 	}
-	link, err := s.issueLink(ctx, proved, task.Caller.Address.Addr().Unmap().IsLoopback())
-	if err != nil {
-		return err
-	}
 	return call.Send(dop.NewMessage("response", "url", link, "seconds", strconv.Itoa(int(s.options.LinkLife.Seconds()))))
+}
+
+func digest(text string) string {
+	sum := sha256.Sum256([]byte(text))
+	return hex.EncodeToString(sum[:])
 }
 
 // cookie has no value yet. Its name differs between repositories, since a host's ports share their cookies.
@@ -81,15 +76,12 @@ func (s *Site) sessionToken(v *visit) string {
 }
 
 // identify finds who is visiting: by their session, or else by the login of the Handle API.
-func (s *Site) identify(v *visit) error {
+func (s *Site) identify(v *visit) (err error) {
 	v.caller = operations.Caller{ID: dop.AnonymousID, Address: v.address(), TLS: v.r.TLS != nil}
-	session, err := s.tickets.find(v.ctx, s.sessionToken(v), false)
-	switch {
-	case err == nil:
-		v.who, v.inSession = session.Who, true
-	case !errors.Is(err, errNoTicket):
+	if v.who, err = s.tickets.Find(v.ctx, s.sessionToken(v), false); err != nil {
 		return err
-	default:
+	}
+	if v.inSession = !v.anonymous(); !v.inSession {
 		if v.who, err = s.options.Login.Authenticate(v.r); err != nil {
 			return loginProblem(s.options.Login.Challenge(v.w, v.r, err), err)
 		}
@@ -150,14 +142,15 @@ func (s *Site) redeem(v *visit, token string) error {
 	if !v.confidential() {
 		return refuse(http.StatusForbidden, "from another machine, a sign-in link only works over HTTPS")
 	}
-	link, err := s.tickets.find(v.ctx, token, true)
-	if err == nil {
-		err = s.openSession(v, link.credential, token, "/")
+	var session string
+	who, err := s.tickets.Find(v.ctx, token, true)
+	if who.Handle != "" {
+		session, err = s.tickets.Redeem(v.ctx, token, s.options.SessionLife)
 	}
-	if errors.Is(err, errNoTicket) {
-		return refuse(http.StatusForbidden, `this sign-in link has been used or has expired; "dorepo console" prints a new one`)
+	if err != nil || session == "" {
+		return cmp.Or[error](err, refuse(http.StatusForbidden, `this sign-in link has been used or has expired; "dorepo console" prints a new one`))
 	}
-	return err
+	return s.openSession(v, who, session, "/")
 }
 
 func (s *Site) signInBySecret(v *visit, view signInView, secret string) error {
@@ -177,33 +170,34 @@ func (s *Site) signInBySecret(v *visit, view signInView, secret string) error {
 	case err != nil:
 		return loginProblem(s.options.Login.Challenge(v.w, v.r, err), err)
 	}
-	proved, err := s.tickets.pin(v.ctx, who, true)
+	token, err := s.tickets.Issue(v.ctx, who, false, s.options.SessionLife)
 	if err != nil {
 		return err
 	}
-	return s.openSession(v, proved, "", view.Next)
+	return s.openSession(v, who, token, view.Next)
 }
 
-func (s *Site) openSession(v *visit, proved credential, spentLink, next string) error {
-	token, err := s.tickets.issue(v.ctx, ticket{credential: proved}, s.options.SessionLife, spentLink)
-	if err == nil && v.inSession {
-		err = s.tickets.end(v.ctx, s.sessionToken(v))
+func (s *Site) endSession(v *visit) error {
+	if !v.inSession {
+		return nil
 	}
-	if err != nil {
+	return s.tickets.End(v.ctx, s.sessionToken(v))
+}
+
+func (s *Site) openSession(v *visit, who handle.Ref, token, next string) error {
+	if err := s.endSession(v); err != nil {
 		return err
 	}
 	cookie := s.cookie(v)
 	cookie.Value, cookie.MaxAge = token, int(s.options.SessionLife.Seconds())
 	http.SetCookie(v.w, cookie)
-	s.options.Log.Info().Stringer("identity", proved.Who).Str("from", v.r.RemoteAddr).Msg("signed in to the console")
+	s.options.Log.Info().Stringer("identity", who).Str("from", v.r.RemoteAddr).Msg("signed in to the console")
 	return v.redirect(localPath(next))
 }
 
 func (s *Site) signOut(v *visit) error {
-	if v.inSession {
-		if err := s.tickets.end(v.ctx, s.sessionToken(v)); err != nil {
-			return err
-		}
+	if err := s.endSession(v); err != nil {
+		return err
 	}
 	cookie := s.cookie(v)
 	cookie.MaxAge = -1

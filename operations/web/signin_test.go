@@ -1,7 +1,6 @@
 package web
 
 import (
-	"errors"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -43,7 +42,7 @@ func TestALinkSignsInOnce(t *testing.T) {
 	browser.get("/console/handles").is(200, guestID)
 	w.visitor(w.plain, "").get(link).is(403, "has been used")
 
-	stored, err := w.site.repo.States(t.Context(), drawerPrefix)
+	stored, err := w.site.repo.States(t.Context(), "local/web/tickets/")
 	must(t, err)
 	if _, session, _ := strings.Cut(cookie, "="); len(stored) != 1 || strings.Contains(fmt.Sprintf("%s", stored), session[3:]) {
 		t.Fatalf("the state should hold the session's hash only: %s", stored)
@@ -96,28 +95,13 @@ func TestTicketsExpireAndAreBounded(t *testing.T) {
 	w := newWorld(t, func(o *Options) { o.LinkLife = time.Nanosecond })
 	w.stranger.get(w.signInLink(adminID)).is(403, "expired")
 
-	proved, err := w.site.tickets.pin(t.Context(), handle.Ref{Handle: adminID}, false)
-	must(t, err)
-	issue := func(link bool) string {
-		token, err := w.site.tickets.issue(t.Context(), ticket{credential: proved, Link: link}, time.Hour, "")
-		must(t, err)
-		return token
+	w = newWorld(t)
+	browser, oldestLink := w.signedIn(adminID), w.signInLink(adminID)
+	for range 16 {
+		w.signInLink(adminID)
 	}
-	session, oldestLink := issue(false), issue(true)
-	for range maxTicketsOfOne {
-		issue(true)
-	}
-	_, err = w.site.tickets.find(t.Context(), session, false)
-	must(t, err)
-	if _, err := w.site.tickets.find(t.Context(), oldestLink, true); !errors.Is(err, errNoTicket) {
-		t.Fatalf("the oldest link gives %v", err)
-	}
-
-	var held []ticket
-	for i := range 3 * maxTicketsInDrawer {
-		held = w.site.tickets.evict(append(held, ticket{credential: credential{Who: handle.Ref{Handle: fmt.Sprint(prefix, "/", i)}}}))
-	}
-	equal(t, "the size of a drawer", len(held), maxTicketsInDrawer)
+	browser.get("/console/status").is(200)
+	w.stranger.get(oldestLink).is(403, "expired")
 }
 
 func TestOtherSitesCannotWrite(t *testing.T) {

@@ -64,7 +64,7 @@ type Site struct {
 	service *operations.Service
 	repo    *repo.Repository
 	prefix  string
-	tickets *tickets
+	tickets *rest.Tickets
 	origins *http.CrossOriginProtection
 	routes  []route
 }
@@ -79,7 +79,7 @@ func New(options Options) *Site {
 	repository := options.Service.Repository()
 	s := &Site{
 		options: options, service: options.Service, repo: repository, prefix: handle.Prefix(options.Service.ID()),
-		tickets: &tickets{repo: repository, resolver: options.Resolver},
+		tickets: rest.NewTickets(repository, repository.Handles(), options.Resolver),
 		origins: http.NewCrossOriginProtection(),
 	}
 	s.routes = append(s.apiRoutes(), s.consoleRoutes()...)
