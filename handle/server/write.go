@@ -214,6 +214,9 @@ func (s *Server) save(ctx context.Context, who handle.Ref, e *edit) error {
 	if err := s.checkRecord(e.old, values); err != nil {
 		return err
 	}
+	if err := local.CheckTemplates(ctx, s.store, e.old, values); err != nil {
+		return err
+	}
 	if err := s.store.Put(ctx, e.name, values, e.seq); err != nil {
 		return err
 	}

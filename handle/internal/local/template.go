@@ -1,193 +1,243 @@
 package local
 
 import (
-	"context"
-	"encoding/xml"
-	"errors"
+	"bytes"
+	"cmp"
+	"fmt"
 	"regexp"
 	"slices"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/handle/wire"
 )
 
-// element is a node of an HS_NAMESPACE document.
-type element struct {
-	XMLName    xml.Name
-	Attributes []xml.Attr `xml:",any,attr"`
-	Text       string     `xml:",chardata"`
-	Children   []element  `xml:",any"`
-}
-
-func (e element) attribute(name string) (string, bool) {
-	for _, a := range e.Attributes {
-		if a.Name.Local == name {
-			return a.Value, true
-		}
-	}
-	return "", false
-}
-
-func (e element) get(name string) string {
-	value, _ := e.attribute(name)
-	return value
-}
-
-// fromTemplate computes a handle that is not stored, from the template in its
-// prefix's HS_NAMESPACE and the public values of its base.
-func fromTemplate(ctx context.Context, store handle.Store, name string) ([]handle.Value, error) {
-	described, err := publicValues(ctx, store, handle.PrefixHandle(handle.Prefix(name)))
-	if err != nil {
-		return nil, err
-	}
-	for _, v := range described {
-		var namespace element
-		if !v.Is(handle.TypeNamespace) || xml.Unmarshal(v.Data, &namespace) != nil {
-			continue
-		}
-		for _, template := range namespace.Children {
-			delimiter := template.get("delimiter")
-			base, extension, found := strings.Cut(name, delimiter)
-			if template.XMLName.Local != "template" || delimiter == "" || !found {
-				continue
-			}
-			x := expansion{variables: map[string][]string{"handle": {name}, "base": {base}, "extension": {extension}}}
-			if base != handle.Prefix(name) { // with "/" as the delimiter there is no base to look up
-				if x.base, err = publicValues(ctx, store, base); err != nil {
-					return nil, err
-				}
-			}
-			if err := x.run(template.Children, nil); err != nil {
-				return nil, err
-			}
-			if len(x.values) > 0 {
-				return x.values, nil
-			}
-		}
-	}
-	return nil, ErrNotFound
-}
-
-// expansion is one run of a template.
+// expansion is the making of one handle from templates.
 type expansion struct {
-	base      []handle.Value
-	variables map[string][]string // a text, then the groups of the expression that matched it
-	values    []handle.Value
-	work      int // in bytes handled; nested loops and definitions could make it huge
+	store        handle.Store
+	base, values []handle.Value
+	patterns     map[string]pattern
+	references   int
+	work         int // in bytes handled; loops and definitions could make it huge
 }
 
 const maxTemplateWork = 4 * wire.MaxMessageBytes
 
-var (
-	errTemplateWork = wire.Errorf(wire.CodeError, "the prefix's template handles over %d bytes, which is the limit", maxTemplateWork)
-	placeholder     = regexp.MustCompile(`\$\{(\w+)(?:\[(\d{1,3})\])?\}`)
-)
+var errTemplateWork = wire.Errorf(wire.CodeError, "the template handles over %d bytes, which is the limit", maxTemplateWork)
 
-// run interprets elements; current is the base's value inside a foreach.
-func (x *expansion) run(elements []element, current *handle.Value) (err error) {
-	matched := false
-	for _, e := range elements {
-		switch e.XMLName.Local {
-		case "foreach":
-			for i := 0; i < len(x.base) && err == nil; i++ {
-				v := &x.base[i]
-				x.variables["index"] = []string{strconv.FormatUint(uint64(v.Index), 10)}
-				x.variables["type"], x.variables["data"] = []string{v.Type}, []string{string(v.Data)}
-				x.work += v.Size()
-				err = x.run(e.Children, v)
-			}
-		case "if":
-			if matched, err = x.test(e); matched {
-				err = x.run(e.Children, current)
-			}
-		case "else":
-			if !matched {
-				err = x.run(e.Children, current)
-			}
-		case "def":
-			x.variables[e.get("parameter")] = []string{x.substitute(e.get("value"))}
-			err = x.run(e.Children, current)
-		case "value":
-			x.emit(e, current)
-		case "notfound":
-			err = ErrNotFound
-		}
-		if x.work += 32; err != nil || x.work > maxTemplateWork {
-			break
-		}
-	}
-	if x.work > maxTemplateWork {
+func (x *expansion) spend(work int) error {
+	if x.work += work; x.work > maxTemplateWork {
 		return errTemplateWork
 	}
-	return err
+	return nil
 }
 
-func (x *expansion) test(e element) (bool, error) {
-	subject, expression := x.variable(e.get("value"), 0), e.get("expression")
-	x.work += len(subject) + len(expression)
-	var groups []string
-	if e.get("test") == "matches" {
-		pattern, err := regexp.Compile("^(?:" + expression + ")$")
-		if err != nil {
-			return false, errors.Join(wire.Errorf(wire.CodeError, "the prefix's template has a bad expression"), err)
-		}
-		groups = pattern.FindStringSubmatch(subject)
-	} else if subject == x.substitute(expression) {
-		groups = []string{subject}
-	}
-	if groups != nil {
-		parameter, named := e.attribute("parameter")
-		if !named {
-			parameter = e.get("value")
-		}
-		x.variables[parameter] = groups
-	}
-	return (groups != nil) != (e.get("negate") == "true"), nil
+// scope is what an element can see. What it adds is lost when it ends.
+type scope struct {
+	current   *handle.Value // the base's, inside a foreach
+	variables *variable
 }
 
-func (x *expansion) emit(e element, current *handle.Value) {
-	v := handle.NewValue(1, "", nil)
-	if current != nil {
-		v = *current
-	}
-	if typ, set := e.attribute("type"); set {
-		v.Type = x.substitute(typ)
-	}
-	if data, set := e.attribute("data"); set {
-		v.Data = []byte(x.substitute(data))
-	} else if strings.TrimSpace(e.Text) != "" {
-		v.Data = []byte(x.substitute(e.Text))
-	}
-	if index, err := strconv.ParseUint(x.substitute(e.get("index")), 10, 31); err == nil {
-		v.Index = uint32(index)
-	}
-	if slices.ContainsFunc(x.values, func(other handle.Value) bool { return other.Index == v.Index }) {
-		for _, other := range x.values {
-			v.Index = max(v.Index, other.Index+1)
-		}
-	}
-	x.work += v.Size() + len(x.values)
-	x.values = append(x.values, v)
+type variable struct {
+	name   string
+	groups []string // a text, then the groups of the expression that matched it
+	outer  *variable
 }
 
-func (x *expansion) substitute(text string) string {
+func (s scope) with(name string, groups ...string) scope {
+	s.variables = &variable{name, groups, s.variables}
+	return s
+}
+
+var grouped = regexp.MustCompile(`^(?:(.*)\[(\d+)\]|(\d+))$`)
+
+// lookup reads "name", "name[group]", or a bare group of the extension.
+func (x *expansion) lookup(s scope, name string) string {
+	group := 0
+	if parts := grouped.FindStringSubmatch(name); parts != nil {
+		name = cmp.Or(parts[1], "extension")
+		group, _ = strconv.Atoi(parts[2] + parts[3]) // too large to be a group, if it fails
+	}
+	for v := s.variables; v != nil; v = v.outer {
+		if x.work++; v.name != name {
+			continue
+		}
+		if group < len(v.groups) && x.spend(len(v.groups[group])) == nil {
+			return v.groups[group]
+		}
+		break
+	}
+	return ""
+}
+
+// A dollar takes the character after it along, so "$$1" stays as it is.
+var placeholder = regexp.MustCompile(`(?s)\\.|\$\{[^}]*\}|\$\d+|\$.`)
+
+func (x *expansion) substitute(s scope, text string) string {
 	x.work += len(text)
 	return placeholder.ReplaceAllStringFunc(text, func(match string) string {
-		parts := placeholder.FindStringSubmatch(match)
-		group, _ := strconv.Atoi(parts[2])
-		value := x.variable(parts[1], group)
-		if x.work += len(value); x.work > maxTemplateWork {
-			return ""
+		switch {
+		case match[0] == '\\':
+			return match[1:]
+		case match[1] == '{' && len(match) > 2:
+			return x.lookup(s, match[2:len(match)-1])
+		case '0' <= match[1] && match[1] <= '9':
+			return x.lookup(s, match[1:])
 		}
-		return value
+		return match
 	})
 }
 
-func (x *expansion) variable(name string, group int) string {
-	if groups := x.variables[name]; group < len(groups) {
-		return groups[group]
+// run interprets elements, and adds the values that they make to out.
+func (x *expansion) run(elements []*element, s scope, out *[]handle.Value) (err error) {
+	condition, wanted := &element{}, true
+	for _, e := range elements {
+		switch e.name {
+		case "value":
+			x.emit(e, s, out)
+		case "notfound":
+			err = ErrNotFound
+		case "if":
+			condition, wanted = e, e.get("negate", "") != "true"
+			err = x.branch(condition, wanted, e.children, s, out)
+		case "else":
+			wanted = !wanted
+			err = x.branch(condition, wanted, e.children, s, out)
+		case "def":
+			s, err = x.define(e, s, out)
+		case "foreach":
+			for i := 0; i < len(x.base) && s.current == nil && err == nil; i++ {
+				v := &x.base[i]
+				inner := scope{v, s.variables}.with("index", fmt.Sprint(v.Index)).with("type", v.Type).with("data", asText(v.Data))
+				err = cmp.Or(x.run(e.children, inner, out), x.spend(v.Size()))
+			}
+		}
+		if err = cmp.Or(x.spend(32+len(e.attributes)), err); err != nil {
+			return err
+		}
 	}
-	return ""
+	return nil
+}
+
+// asText spells binary data in hex, by Handle.Net's idea of binary.
+func asText(data []byte) string {
+	if !utf8.Valid(data) || slices.ContainsFunc(data, func(b byte) bool { return b < 0x09 || 0x13 < b && b < ' ' || b == 0x7f }) {
+		return fmt.Sprintf("%X", data)
+	}
+	return string(data)
+}
+
+// branch runs body if the outcome of a condition is the one wanted.
+func (x *expansion) branch(condition *element, wanted bool, body []*element, s scope, out *[]handle.Value) error {
+	name := condition.get("value", "extension")
+	subject := x.lookup(s, name)
+	expression, tests := condition.attribute("expression")
+	x.work += len(name) + len(expression) + len(condition.attributes)
+	groups, outcome := []string{subject}, subject == expression
+	switch test, named := condition.attribute("test"); {
+	case !tests && !named && wanted:
+		return x.run(body, s, out)
+	case tests && test == "matches":
+		matched, err := x.match(expression, subject)
+		if err != nil {
+			return err
+		}
+		if outcome = matched != nil; outcome {
+			groups = matched
+		}
+	case !tests, named && test != "equals":
+		return nil
+	}
+	if outcome != wanted {
+		return nil
+	}
+	return x.run(body, s.with(condition.get("parameter", name), groups...), out)
+}
+
+// define names the data of the first value that a def makes. One with a "value"
+// attribute, which only dorepo knows, names that instead, and its values are the handle's.
+func (x *expansion) define(e *element, s scope, out *[]handle.Value) (scope, error) {
+	name, named := e.attribute("parameter")
+	if !named {
+		return s, nil
+	}
+	if text, direct := e.attribute("value"); direct {
+		s = s.with(name, x.substitute(s, text))
+		return s, x.run(e.children, s, out)
+	}
+	var made []handle.Value
+	err := x.run(e.children, s, &made)
+	if len(made) > 0 {
+		s = s.with(name, asText(made[0].Data))
+	}
+	return s, err
+}
+
+func (x *expansion) emit(e *element, s scope, out *[]handle.Value) {
+	typ, hasType := e.attribute("type")
+	data, hasData := x.dataOf(e, s)
+	v := handle.NewValue(1, "", nil)
+	if s.current != nil {
+		v = *s.current
+		if index, err := strconv.ParseUint(strings.TrimSpace(e.get("index", "")), 10, 31); err == nil {
+			v.Index = uint32(index)
+		}
+	} else if !hasType || !hasData {
+		return
+	}
+	if hasType {
+		v.Type = x.substitute(s, typ)
+	}
+	if hasData {
+		v.Data = data
+	}
+	slices.SortFunc(*out, func(a, b handle.Value) int { return cmp.Compare(a.Index, b.Index) })
+	for _, other := range *out {
+		if other.Index == v.Index {
+			v.Index++
+		}
+	}
+	x.work += v.Size() + len(*out)/8
+	*out = append(*out, v)
+}
+
+// dataOf takes a value's data from its attribute, else from its elements, else from its text.
+func (x *expansion) dataOf(e *element, s scope) (data []byte, given bool) {
+	text, given := e.attribute("data")
+	if !given && len(e.children) > 0 {
+		var markup bytes.Buffer
+		x.write(&markup, e.children, s)
+		return markup.Bytes(), true
+	} else if !given {
+		text = string(bytes.TrimSpace(e.text))
+	}
+	return []byte(x.substitute(s, text)), given || text != ""
+}
+
+var escapeXML = strings.NewReplacer("&", "&amp;", "<", "&lt;", ">", "&gt;", `"`, "&quot;", "'", "&#39;")
+
+// write lays elements out as Handle.Net does. Unlike it, it escapes what it
+// substitutes, or whoever writes a link could add elements of their own.
+func (x *expansion) write(to *bytes.Buffer, elements []*element, s scope) {
+	for _, e := range elements {
+		x.work += 2 * len(e.name)
+		to.WriteString("<" + e.name)
+		for _, a := range e.attributes {
+			x.work += len(a.Name.Space) + len(a.Name.Local)
+			fmt.Fprintf(to, ` %s="%s"`, spelling(a.Name), escapeXML.Replace(x.substitute(s, a.Value)))
+		}
+		switch text := string(bytes.TrimSpace(e.text)); {
+		case len(e.children) > 0:
+			to.WriteString(">\n")
+			x.write(to, e.children, s)
+		case text != "":
+			to.WriteString(">" + escapeXML.Replace(x.substitute(s, text)))
+		default:
+			to.WriteString("/>\n")
+			continue
+		}
+		to.WriteString("</" + e.name + ">\n")
+	}
 }
