@@ -9,7 +9,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/command"
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/datadir"
 	"github.com/dorepo/dorepo/handle"
 )
@@ -120,9 +119,7 @@ func TestForwardingBetweenServers(t *testing.T) {
 	near := startServer(t, "--root", filepath.Join(far.data, datadir.SiteJSONFile))
 	nearSite, err := os.ReadFile(filepath.Join(near.data, datadir.SiteBinaryFile))
 	must(t, err)
-	c, err := (&command.ConnectionFlags{Data: far.data, Encryption: "tls"}).Connect()
-	must(t, err)
-	defer c.Client.Close()
+	c := far.connect()
 	admin, err := c.HandleAdmin()
 	must(t, err)
 	defer admin.Close()

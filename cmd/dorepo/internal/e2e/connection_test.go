@@ -5,7 +5,6 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/command"
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/datadir"
 	"github.com/dorepo/dorepo/handle"
 )
@@ -24,11 +23,7 @@ func TestConnectionFlags(t *testing.T) {
 	must(t, err)
 	locked := writeFile(t, "locked.bin", encrypted)
 
-	f := command.ConnectionFlags{Data: s.data, Encryption: "tls"}
-	c, err := f.Connect()
-	must(t, err)
-	defer c.Client.Close()
-	handles, err := c.HandleAdmin()
+	handles, err := s.connect().HandleAdmin()
 	must(t, err)
 	defer handles.Close()
 	must(t, handles.Add(t.Context(), admin, []handle.Value{handle.NewValue(301, handle.TypeSecretKey, []byte("a long secret"))}, 0))

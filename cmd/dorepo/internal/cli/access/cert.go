@@ -111,12 +111,8 @@ func newCertListCommand() *cobra.Command {
 				return err
 			}
 			until := certificate.NotAfter.UTC().Format(time.RFC3339)
-			if *asJSON {
-				err = terminal.PrintJSON(cmd.OutOrStdout(), map[string]string{"subject": certificate.Subject, "issuer": certificate.Issuer, "until": until})
-			} else {
-				_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s\t%s\n", terminal.Printable(certificate.Issuer), until)
-			}
-			if err != nil {
+			row := map[string]string{"subject": certificate.Subject, "issuer": certificate.Issuer, "until": until}
+			if err := terminal.PrintRow(cmd.OutOrStdout(), *asJSON, row, certificate.Issuer, until); err != nil {
 				return err
 			}
 		}

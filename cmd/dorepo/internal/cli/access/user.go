@@ -112,11 +112,7 @@ func printUser(cmd *cobra.Command, id string, key handle.Value, asJSON bool) err
 	if key.Is(handle.TypeSecretKey) {
 		proof = "secret"
 	}
-	if asJSON {
-		return terminal.PrintJSON(cmd.OutOrStdout(), map[string]string{"id": id, "proof": proof})
-	}
-	_, err := fmt.Fprintf(cmd.OutOrStdout(), "%s\t%s\n", terminal.Printable(id), proof)
-	return err
+	return terminal.PrintRow(cmd.OutOrStdout(), asJSON, map[string]string{"id": id, "proof": proof}, id, proof)
 }
 
 func newUserRemoveCommand() *cobra.Command {

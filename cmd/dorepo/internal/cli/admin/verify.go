@@ -42,14 +42,11 @@ and the command then fails.`,
 		request.Params.AddArray("objectids", ids)
 		var summary *verifySummary
 		if err := c.EachLine(cmd.Context(), request, func(line dop.Message) (err error) {
-			id, element := line.Get("objectid"), line.Get("elementid")
-			switch damaged := line.Is("missing") || line.Is("altered"); {
-			case line.Is("summary"):
+			if line.Is("summary") {
 				summary, err = parseVerifySummary(line)
-			case damaged && *asJSON:
-				err = terminal.PrintJSON(cmd.OutOrStdout(), map[string]string{"damage": line.Type, "object": id, "element": element})
-			case damaged:
-				_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s\t%s\t%s\n", line.Type, terminal.Printable(id), terminal.Printable(element))
+			} else if line.Is("missing") || line.Is("altered") {
+				id, element := line.Get("objectid"), line.Get("elementid")
+				err = terminal.PrintRow(cmd.OutOrStdout(), *asJSON, map[string]string{"damage": line.Type, "object": id, "element": element}, line.Type, id, element)
 			}
 			return err
 		}); err != nil {

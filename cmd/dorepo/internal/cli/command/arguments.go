@@ -50,7 +50,7 @@ func ObjectID(arg string) (string, error) {
 	return arg, nil
 }
 
-// ObjectIDs is objectID for several arguments.
+// ObjectIDs is ObjectID for several arguments.
 func ObjectIDs(args []string) (ids []string, err error) {
 	ids = make([]string, len(args))
 	for i, arg := range args {

@@ -28,7 +28,7 @@ func newHandleCommand() *cobra.Command {
 		newHomingCommand("unhome", "Stop the server answering for a prefix; its handles stay stored", (*resolver.Admin).Unhome))
 }
 
-// handleCommand is clientCommand with advice on the Handle protocol's refusals.
+// handleCommand is command.Client with advice on the Handle protocol's refusals.
 func handleCommand(cmd *cobra.Command, run func(*cobra.Command, *command.Connection, []string) error) *cobra.Command {
 	return command.Client(cmd, func(cmd *cobra.Command, c *command.Connection, args []string) error {
 		err := run(cmd, c, args)
@@ -152,26 +152,18 @@ func newHandleListCommand() *cobra.Command {
 		} else if own, isPrefix := handle.CutPrefixHandle(c.Credentials.ID.Handle); isPrefix {
 			prefix = own
 		}
-		out := bufio.NewWriter(cmd.OutOrStdout())
-		each := func(name string) error {
-			if *asJSON {
-				return terminal.PrintJSON(out, map[string]string{"handle": name})
+		return terminal.Buffered(cmd.OutOrStdout(), func(out *bufio.Writer) error {
+			each := func(name string) error {
+				return terminal.PrintRow(out, *asJSON, map[string]string{"handle": name}, name)
 			}
-			_, err := fmt.Fprintln(out, terminal.Printable(name))
-			return err
-		}
-		switch {
-		case *homed:
-			err = listHomed(cmd.Context(), c, admin, each)
-		case *derived:
-			err = admin.ListDerived(cmd.Context(), prefix, each)
-		default:
-			err = admin.List(cmd.Context(), prefix, each)
-		}
-		if flushed := out.Flush(); err == nil {
-			err = flushed
-		}
-		return err
+			switch {
+			case *homed:
+				return listHomed(cmd.Context(), c, admin, each)
+			case *derived:
+				return admin.ListDerived(cmd.Context(), prefix, each)
+			}
+			return admin.List(cmd.Context(), prefix, each)
+		})
 	})
 }
 

@@ -64,11 +64,7 @@ added that gives the caller every right on it.
 		if name, err = admin.Create(cmd.Context(), name, append(fresh, named...), flags); err != nil {
 			return err
 		}
-		if *asJSON {
-			return terminal.PrintJSON(cmd.OutOrStdout(), map[string]string{"handle": name})
-		}
-		_, err = fmt.Fprintln(cmd.OutOrStdout(), terminal.Printable(name))
-		return err
+		return terminal.PrintRow(cmd.OutOrStdout(), *asJSON, map[string]string{"handle": name}, name)
 	})
 }
 

@@ -48,10 +48,8 @@ func (l *lsCommand) objects(ctx context.Context, c *command.Connection, out *buf
 		return err
 	}
 	for id, err := range c.Client.Objects(ctx) {
-		if err == nil && *l.asJSON {
-			err = terminal.PrintJSON(out, map[string]string{"id": id})
-		} else if err == nil {
-			_, err = fmt.Fprintln(out, terminal.Printable(id))
+		if err == nil {
+			err = terminal.PrintRow(out, *l.asJSON, map[string]string{"id": id}, id)
 		}
 		if err != nil {
 			return err
@@ -72,12 +70,10 @@ func (l *lsCommand) elements(ctx context.Context, c *command.Connection, arg str
 	for _, element := range elements {
 		switch {
 		case err != nil:
-		case *l.asJSON:
-			err = terminal.PrintJSON(out, element)
-		case l.long:
+		case l.long && !*l.asJSON:
 			_, err = fmt.Fprintf(out, "%13d  %s  %s\n", element.Size, timeText(element.Modified), terminal.Printable(element.Name))
 		default:
-			_, err = fmt.Fprintln(out, terminal.Printable(element.Name))
+			err = terminal.PrintRow(out, *l.asJSON, element, element.Name)
 		}
 	}
 	return err

@@ -96,14 +96,10 @@ func (p *putCommand) run(cmd *cobra.Command, c *command.Connection, args []strin
 	if err != nil {
 		return fmt.Errorf("%w\n%s", err, p.unfinished(cmd, id, args, sources))
 	}
-	if *p.asJSON {
-		return terminal.PrintJSON(cmd.OutOrStdout(), struct {
-			ID       string    `json:"id"`
-			Elements []*source `json:"elements"`
-		}{id, sources})
-	}
-	_, err = fmt.Fprintln(cmd.OutOrStdout(), terminal.Printable(id))
-	return err
+	return terminal.PrintRow(cmd.OutOrStdout(), *p.asJSON, struct {
+		ID       string    `json:"id"`
+		Elements []*source `json:"elements"`
+	}{id, sources}, id)
 }
 
 // prepareObject creates the object, or compares the sources with what it has.

@@ -103,16 +103,12 @@ func (s *searchCommand) printPage(ctx context.Context, c *client.Client, query c
 }
 
 func (s *searchCommand) printHit(out io.Writer, hit client.Hit) error {
-	if *s.asJSON {
-		return terminal.PrintJSON(out, struct {
-			ID     string            `json:"id"`
-			Fields map[string]string `json:"fields"`
-		}{hit.Object, hit.Fields})
-	}
-	columns := []string{terminal.Printable(hit.Object)}
+	cells := []string{hit.Object}
 	for _, field := range s.fields {
-		columns = append(columns, terminal.Printable(hit.Fields[field]))
+		cells = append(cells, hit.Fields[field])
 	}
-	_, err := fmt.Fprintln(out, strings.Join(columns, "\t"))
-	return err
+	return terminal.PrintRow(out, *s.asJSON, struct {
+		ID     string            `json:"id"`
+		Fields map[string]string `json:"fields"`
+	}{hit.Object, hit.Fields}, cells...)
 }

@@ -26,6 +26,15 @@ func PrintJSON[T any](out io.Writer, value T) error {
 	return err
 }
 
+// PrintRow writes a line of output: value as JSON, or else the cells, made printable, between tabs.
+func PrintRow[T any](out io.Writer, asJSON bool, value T, cells ...string) error {
+	if asJSON {
+		return PrintJSON(out, value)
+	}
+	_, err := fmt.Fprintln(out, joinPrintable(cells, "\t"))
+	return err
+}
+
 var plainWord = regexp.MustCompile(`^[\w@%+=:,./-]+$`)
 
 // ShellWord quotes text for a command that a message suggests.

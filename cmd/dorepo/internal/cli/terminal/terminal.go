@@ -40,13 +40,15 @@ func Printable(s string) string {
 	return out.String()
 }
 
-// PrintableLines is printable for text that may have several lines.
-func PrintableLines(s string) string {
-	lines := strings.Split(s, "\n")
-	for i, line := range lines {
-		lines[i] = Printable(line)
+// PrintableLines is Printable for text that may have several lines.
+func PrintableLines(s string) string { return joinPrintable(strings.Split(s, "\n"), "\n") }
+
+func joinPrintable(parts []string, separator string) string {
+	escaped := make([]string, len(parts))
+	for i, part := range parts {
+		escaped[i] = Printable(part)
 	}
-	return strings.Join(lines, "\n")
+	return strings.Join(escaped, separator)
 }
 
 // PrintableWriter takes whole lines, which may quote a server.
@@ -81,11 +83,7 @@ func Copy(terminal io.Writer, text io.Reader) error {
 			if ended {
 				part = strings.TrimSuffix(part, "\r")
 			}
-			cells := strings.Split(part, "\t")
-			for i := range cells {
-				cells[i] = Printable(cells[i])
-			}
-			fmt.Fprint(out, strings.Join(cells, "\t"))
+			fmt.Fprint(out, joinPrintable(strings.Split(part, "\t"), "\t"))
 			if ended || err == io.EOF && part != "" {
 				fmt.Fprintln(out)
 			}
