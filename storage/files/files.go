@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"sync"
+	"sync/atomic"
 
 	"github.com/dorepo/dorepo/repo"
 	"github.com/dorepo/dorepo/storage/internal/layout"
@@ -22,6 +23,7 @@ type Store struct {
 	root string
 	// durable holds the subfolders whose own entries are known to be on disk.
 	durable sync.Map
+	marker  atomic.Pointer[string] // nil until the folder has one
 }
 
 var _ repo.BlobStore = (*Store)(nil)
@@ -42,6 +44,9 @@ func (s *Store) path(key string) string {
 // Put implements [repo.BlobStore]. It needs no temporary name, since nothing
 // refers to a key until Put has returned.
 func (s *Store) Put(_ context.Context, key string, r io.Reader) error {
+	if err := s.checkMounted(); err != nil {
+		return err
+	}
 	path := s.path(key)
 	folder := filepath.Dir(path)
 	if err := s.makeFolder(folder); err != nil {
@@ -52,7 +57,7 @@ func (s *Store) Put(_ context.Context, key string, r io.Reader) error {
 		s.durable.Delete(folder)
 		return err
 	}
-	if err := errors.Join(writeDurably(file, r), file.Close(), syncFolder(folder)); err != nil {
+	if err := errors.Join(writeDurably(file, r), file.Close(), syncFolder(folder), s.checkLanded(path)); err != nil {
 		os.Remove(path) // at once, since the cause may be a full disk
 		return err
 	}
@@ -88,7 +93,14 @@ func syncFolder(path string) error {
 // Get implements [repo.BlobStore].
 func (s *Store) Get(_ context.Context, key string, start, length int64) (io.ReadCloser, error) {
 	file, err := os.Open(s.path(key))
-	if errors.Is(err, fs.ErrNotExist) {
+	absent := errors.Is(err, fs.ErrNotExist)
+	if absent || key == markerKey {
+		if err := s.checkMounted(); err != nil {
+			file.Close()
+			return nil, err
+		}
+	}
+	if absent {
 		if _, err := os.Stat(s.root); err != nil {
 			return nil, err
 		}
