@@ -2,20 +2,13 @@ package sqlstore
 
 import (
 	"context"
-	"database/sql"
-	"errors"
-	"net/url"
-	"path/filepath"
+	"fmt"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
 
-	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/pressly/goose/v3"
-	"modernc.org/sqlite"
-	sqlite3 "modernc.org/sqlite/lib"
-
-	"github.com/dorepo/dorepo/storage/internal/postgres"
 )
 
 // dialect is all that differs between Postgres and SQLite, besides the migrations.
@@ -30,7 +23,8 @@ type dialect struct {
 	timeout     time.Duration
 	connections int
 	// rowsPerInsert, a power of two, saves round trips where there are any.
-	rowsPerInsert int
+	rowsPerInsert    int
+	sendsWholeResult bool
 
 	lockMigrations string // holds a lock until its connection closes
 	beginWrite     string
@@ -47,7 +41,7 @@ var sqliteDialect = dialect{
 
 var postgresDialect = dialect{
 	name: "postgres", goose: goose.DialectPostgres, shared: true, numbered: true,
-	timeout: 10 * time.Second, connections: 16, rowsPerInsert: 32,
+	timeout: 10 * time.Second, connections: 16, rowsPerInsert: 32, sendsWholeResult: true,
 	lockMigrations: "SELECT pg_advisory_lock(hashtext('dorepo migrations'))",
 	// A server that vanishes while it holds the head must not stop the others for
 	// long, and no setting of the database may make a commit less than durable.
@@ -58,43 +52,26 @@ var postgresDialect = dialect{
 	beginSnapshot: "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",
 }
 
-// OpenSQLite opens the database file at path, creating or migrating it as
-// needed. Only one server may use it at a time, though a backup may read it.
-func OpenSQLite(ctx context.Context, path string) (*Store, error) {
-	path, err := filepath.Abs(path)
-	if err != nil {
-		return nil, err
-	}
-	// As durable as fsync, without a second write for the file's times. Where the system lacks it, fsync stays.
-	_, _ = sqlite.Fdatasync(true)
-	pragmas := url.Values{"_pragma": {
-		"busy_timeout(10000)", "journal_mode(WAL)", "synchronous(FULL)", "fullfsync(ON)",
-		"wal_autocheckpoint(4000)", "journal_size_limit(67108864)",
-	}}
-	location := url.URL{Scheme: "file", Path: "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"), RawQuery: pragmas.Encode()}
-	db, err := sql.Open("sqlite", location.String())
-	if err != nil {
-		return nil, err
-	}
-	return open(ctx, db, &sqliteDialect)
-}
+var (
+	// listing matches a query for a page of plain columns.
+	listing = regexp.MustCompile(`(?s)^SELECT ([\w, ]+) FROM .* (ORDER BY [\w, ]+) LIMIT \?$`)
+	// bulkyColumn matches the names of the columns that may be large.
+	bulkyColumn = regexp.MustCompile(`\b(attributes|details|record|info|\w*data)\b`)
+)
 
-// OpenPostgres opens the database that a postgres:// URL names, creating or
-// migrating its tables as needed. Several servers may share it.
-func OpenPostgres(ctx context.Context, location string) (*Store, error) {
-	db, err := postgres.Open(location, "dorepo", "")
-	if err != nil {
-		return nil, err
+// boundBytes rewrites a listing to end with the row that passes pageBytes, where
+// the whole result would be sent however little of it is read. Postgres knows a value's length without fetching it.
+func (d *dialect) boundBytes(query string) string {
+	match := listing.FindStringSubmatch(query)
+	if !d.sendsWholeResult || match == nil || !bulkyColumn.MatchString(match[1]) {
+		return query
 	}
-	return open(ctx, db, &postgresDialect)
-}
-
-func isDiskFull(err error) bool {
-	if failure, ok := errors.AsType[*sqlite.Error](err); ok {
-		return failure.Code() == sqlite3.SQLITE_FULL
+	columns, order, size := match[1], match[2], "0"
+	for _, column := range bulkyColumn.FindAllString(columns, -1) {
+		size += " + coalesce(octet_length(" + column + "), 0)"
 	}
-	failure, ok := errors.AsType[*pgconn.PgError](err)
-	return ok && failure.Code == "53100"
+	return fmt.Sprintf(`SELECT %s FROM (SELECT *, sum(%s) OVER (%s ROWS UNBOUNDED PRECEDING) - (%[2]s) AS earlier FROM (%[4]s) listed) weighed
+		WHERE earlier < %[5]d %[3]s`, columns, size, order, query, pageBytes)
 }
 
 // placeholders rewrites a query that is written with ? for the dialect.

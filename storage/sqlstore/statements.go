@@ -35,7 +35,7 @@ func (s *statements) prepare(ctx context.Context, query string) (*sql.Stmt, erro
 	if statement != nil {
 		return statement, nil
 	}
-	statement, err := s.on.PrepareContext(ctx, s.dialect.placeholders(query))
+	statement, err := s.on.PrepareContext(ctx, s.dialect.placeholders(s.dialect.boundBytes(query)))
 	if err != nil {
 		return nil, err
 	}

@@ -5,12 +5,8 @@ import (
 	"context"
 	"database/sql"
 	"fmt"
-	"io/fs"
 	"sync"
 
-	"github.com/pressly/goose/v3"
-
-	"github.com/dorepo/dorepo/migrations"
 	"github.com/dorepo/dorepo/repo"
 )
 
@@ -24,51 +20,6 @@ type Store struct {
 }
 
 var _ repo.Store = (*Store)(nil)
-
-func open(ctx context.Context, db *sql.DB, d *dialect) (*Store, error) {
-	db.SetMaxOpenConns(d.connections)
-	db.SetMaxIdleConns(d.connections)
-	if err := migrate(ctx, db, d); err != nil {
-		db.Close()
-		return nil, err
-	}
-	return &Store{reader: reader{newStatements(db, d)}, db: db}, nil
-}
-
-func migrate(ctx context.Context, db *sql.DB, d *dialect) error {
-	lock, err := connect(ctx, db, d)
-	if err != nil {
-		return err
-	}
-	defer lock.discard()
-	if d.lockMigrations != "" {
-		// Not bounded: another server's migration takes as long as it takes.
-		if _, err := lock.conn.ExecContext(ctx, d.lockMigrations); err != nil {
-			return err
-		}
-	}
-	files, err := fs.Sub(migrations.Files, d.name)
-	if err != nil {
-		return err
-	}
-	provider, err := goose.NewProvider(d.goose, db, files, goose.WithTableName("schema_versions"), goose.WithDisableGlobalRegistry(true))
-	if err != nil {
-		return err
-	}
-	stored, known, err := provider.GetVersions(ctx)
-	switch {
-	case err != nil:
-		return fmt.Errorf("reading the schema version: %w", err)
-	case stored > known:
-		return fmt.Errorf("the database has schema version %d, from a newer dorepo; this one knows up to %d: upgrade dorepo", stored, known)
-	case stored == known:
-		return nil
-	}
-	if _, err := provider.Up(ctx); err != nil {
-		return fmt.Errorf("migrating the schema: %w", err)
-	}
-	return nil
-}
 
 // Shared implements [repo.Store].
 func (s *Store) Shared() bool { return s.dialect.shared }
@@ -85,7 +36,7 @@ func (s *Store) Write(ctx context.Context, build func(repo.Reader, repo.Head) (*
 }
 
 func (s *Store) write(ctx context.Context, build func(repo.Reader, repo.Head) (*repo.Batch, error)) error {
-	writer, err := s.beginWrite(ctx)
+	writer, head, err := s.lockForWrite(ctx)
 	if err != nil {
 		return err
 	}
@@ -95,12 +46,7 @@ func (s *Store) write(ctx context.Context, build func(repo.Reader, repo.Head) (*
 			writer.discard()
 		}
 	}()
-	rows := reader{writer.statements}
-	head, err := rows.head(ctx, s.dialect.lockHead)
-	if err != nil {
-		return err
-	}
-	batch, err := build(rows, head)
+	batch, err := build(reader{writer.statements}, head)
 	if err != nil {
 		return err
 	}

@@ -40,3 +40,19 @@ func TestOwnTemporaryFilesAreRemoved(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyThePasswordIsLeftOut(t *testing.T) {
+	for location, want := range map[string]string{
+		"":                                    "",
+		"postgres://u@%2Frun%2Fpostgresql/db": "postgres://u@%2Frun%2Fpostgresql/db",
+		"postgres://u:a#b@h/db":               "postgres://u@h/db",
+		"postgres://u:a?b:c@h/db":             "postgres://u@h/db",
+		"postgres://u@h/db?password=a;b":      "postgres://u@h/db",
+		"postgresql://u:p@h1:1,[::1]:2,h3/d%20b?sslpassword=x&sslmode=disable&%70assword=a#b": "postgresql://u@h1:1,[::1]:2,h3/d%20b?sslmode=disable",
+		"postgres:///db?host=/run/a+b&password=a@b&options=-c%20x%3Dy":                        "postgres:///db?host=/run/a+b&options=-c%20x%3Dy",
+	} {
+		if got := withoutPassword(location); got != want {
+			t.Errorf("%s gave %s, want %s", location, got, want)
+		}
+	}
+}

@@ -11,6 +11,7 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/dorepo/dorepo/handle"
@@ -71,12 +72,12 @@ func (s *Storage) openStore(ctx context.Context) (store *sqlstore.Store, err err
 		}
 		store, err = sqlstore.OpenSQLite(ctx, path)
 	case "postgres", "postgresql":
-		store, err = sqlstore.OpenPostgres(ctx, s.database)
+		store, err = sqlstore.ReopenPostgres(ctx, s.database, s.Info.Instance)
 	default:
 		return nil, errors.New("--database must be a postgres:// URL, or left out for SQLite in the data folder")
 	}
 	if err != nil {
-		return nil, fmt.Errorf("opening the database: %w", err)
+		return nil, s.explain(fmt.Errorf("opening the database: %w", err))
 	}
 	return store, nil
 }
@@ -113,10 +114,11 @@ func (s *Storage) explain(err error) error {
 	case !errors.Is(err, repo.ErrWrongStore):
 		return err
 	case s.Info.Instance == "":
-		return fmt.Errorf("%w\nGive the --database and --elements that belong together, or a new place for both", err)
+		return fmt.Errorf("%w\nGive the --database and --elements that belong together, or a new place for both. If a folder is on a volume, is that mounted?", err)
 	}
 	return fmt.Errorf("%w\nThe data folder %s has been using\n  database: %s\n  elements: %s\n"+
-		`Give those again with --database and --elements. To move to different storage, use "dorepo backup" and "dorepo restore"`,
+		`If one is on a volume, is that mounted? Otherwise give those again with --database and --elements.`+"\n"+
+		`To move to different storage, use "dorepo backup" and "dorepo restore"`,
 		err, s.folder, cmp.Or(s.Info.Database, s.folder.Path(DatabaseFile)), cmp.Or(s.Info.Elements, s.folder.Path(ElementsFolder)))
 }
 
@@ -168,20 +170,25 @@ func (s *Storage) repository(ctx context.Context, options repo.Options) (*repo.R
 	return r, nil
 }
 
+// withoutPassword removes the passwords from a postgres:// URL, and nothing else. It
+// follows libpq's grammar: unlike net/url's, that has lists of hosts, and no meaning for # or ;.
 func withoutPassword(location string) string {
-	u, err := url.Parse(location)
-	if err != nil {
-		return "postgres://"
+	scheme, rest, isURL := strings.Cut(location, "://")
+	if !isURL {
+		return ""
 	}
-	if u.User != nil {
-		u.User = url.User(u.User.Username())
+	kept := scheme + "://"
+	if at := strings.IndexAny(rest, "@/"); at >= 0 && rest[at] == '@' {
+		user, _, _ := strings.Cut(rest[:at], ":")
+		kept, rest = kept+user+"@", rest[at+1:]
 	}
-	if query := u.Query(); query.Has("password") || query.Has("sslpassword") {
-		query.Del("password")
-		query.Del("sslpassword")
-		u.RawQuery = query.Encode()
-	}
-	return u.String()
+	place, query, _ := strings.Cut(rest, "?")
+	params := slices.DeleteFunc(strings.Split(query, "&"), func(param string) bool {
+		name, _, _ := strings.Cut(param, "=")
+		name, _ = url.PathUnescape(strings.Trim(name, " ")) // the driver has accepted it
+		return name == "password" || name == "sslpassword"
+	})
+	return strings.TrimSuffix(kept+place+"?"+strings.Join(params, "&"), "?")
 }
 
 // Close closes the storage.
