@@ -42,7 +42,7 @@ func (n *Node) Register(service *operations.Service) {
 	service.Register(operations.Operation{ID: dop.OpPushTransaction, OnRepository: true, Reserved: true, Serve: n.servePush})
 	service.Register(operations.Operation{
 		ID: opStatus, OnRepository: true, Reserved: true,
-		Serve: serveJSON(maxEnrolmentBytes, func(ctx context.Context, _ *operations.Task, _ none) (Status, error) { return n.Status(ctx) }),
+		Serve: serveJSON(maxEnrolmentBytes, func(ctx context.Context, _ *operations.Task, _ none) (Status, error) { return n.freshStatus(ctx) }),
 	})
 	service.Register(operations.Operation{
 		ID: opEnrol, OnRepository: true, Open: true, Secret: true,

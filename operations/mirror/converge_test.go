@@ -90,7 +90,7 @@ func (n *network) logs(ctx context.Context, at int, after repo.Head) (log []repo
 }
 
 func (n *network) deliver(ctx context.Context, from, to int, pushed bool, log []repo.Transaction, handles []handleRecord) error {
-	var way route = pull{&remote{client: n.clients[from]}, n.rigs[to].repo}
+	var way route = pull{n.rigs[to].remote(n.clients[from]), n.rigs[to].repo}
 	if pushed {
 		way = &push{client: n.clients[to], repo: n.rigs[from].repo}
 	}

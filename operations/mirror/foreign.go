@@ -67,7 +67,9 @@ func (f *handleFlow) followForeign(ctx context.Context, server *handle.Server) e
 	}
 	f.progress.resume(h.At.ID)
 	for h.Log = f.progress.log; ; {
-		if err := h.Poll(ctx, f.reach); err != nil || !sleep(ctx, foreign.interval()) {
+		asOf := time.Now()
+		err := h.Poll(ctx, func(batch *resolver.Batch) { f.reach(batch, asOf) })
+		if err != nil || !f.node.inquiries.pause(ctx, asOf, foreign.interval()) {
 			return cmp.Or(err, ctx.Err())
 		}
 	}
@@ -98,7 +100,8 @@ func (l *link) connectToForeign(ctx context.Context, _ int) (route, error) {
 	if err != nil {
 		return nil, err
 	}
-	from := &remote{client: c, poll: foreign.interval()}
+	from := l.node.remote(c)
+	from.poll = foreign.interval()
 	return &foreignPull{pull{from, l.node.repo}, from, l.node.local()}, nil
 }
 

@@ -61,7 +61,8 @@ func TestGapsInCNRIsLogAreFilled(t *testing.T) {
 	l := &link{peer: peer{name: "peer"}, node: to.Node}
 	defer startJob(t.Context(), l.objectFlow(MethodPull, func(context.Context, int) (route, error) {
 		c, err := to.dial(from.member, to.options.Key)
-		source := &remote{client: c, poll: time.Hour}
+		source := to.remote(c)
+		source.poll = time.Hour
 		return &foreignPull{pull{source, to.repo}, source, to.local()}, err
 	})).stop()
 	awaitFlow(t, l.flows[0].snapshot, func(f Flow) bool { return f.Cursor == 1008 && f.Waiting == 1 && strings.Contains(f.Error, `"cut"`) })

@@ -60,12 +60,14 @@ func (l *link) handleFlow(method, suffix string, session func(context.Context, *
 	}
 }
 
-func (f *handleFlow) reach(batch *resolver.Batch) {
-	var behind time.Time
+// reach notes a batch of the answer to a request that began at asOf.
+func (f *handleFlow) reach(batch *resolver.Batch, asOf time.Time) {
 	if !batch.Current {
-		behind = time.UnixMilli(batch.Records[len(batch.Records)-1].Stamp)
+		f.progress.reach(batch.Position.ID, time.UnixMilli(batch.Records[len(batch.Records)-1].Stamp))
+		return
 	}
-	f.progress.reach(batch.Position.ID, behind)
+	f.progress.reach(batch.Position.ID, time.Time{})
+	f.progress.confirm(asOf)
 }
 
 // credentials are this server's, as the Handle protocol wants them.
@@ -102,17 +104,32 @@ func (l *link) pullHandles(ctx context.Context, f *handleFlow, attempt int) erro
 	admin := resolver.New(resolver.Options{CacheBytes: -1}).Admin(credentials)
 	defer closeUnlessStopping(ctx, admin)
 	for err == nil {
-		err = admin.Changes(ctx, server.Site, at, longPoll, func(batch resolver.Batch) error {
-			if len(batch.Records) > 0 {
-				notes := map[string][]byte{f.state: encode(batch.Position)}
-				if err := l.node.repo.Merge(ctx, repo.Changes{Handles: batch.Records, State: notes}); err != nil {
-					return err
-				}
+		err = f.listen(ctx, admin, server.Site, &at)
+	}
+	return err
+}
+
+// listen takes changes as they come. Once it has caught up, it gives way to a new request if someone waits for news.
+func (f *handleFlow) listen(ctx context.Context, admin *resolver.Admin, site *handle.Site, at *resolver.Position) error {
+	asOf := time.Now()
+	listening, giveUp := context.WithCancel(ctx)
+	defer giveUp()
+	var keep func() bool
+	err := admin.Changes(listening, site, *at, longPoll, func(batch resolver.Batch) error {
+		if len(batch.Records) > 0 {
+			notes := map[string][]byte{f.state: encode(batch.Position)}
+			if err := f.node.repo.Merge(ctx, repo.Changes{Handles: batch.Records, State: notes}); err != nil {
+				return err
 			}
-			at = batch.Position
-			f.reach(&batch)
-			return nil
-		})
+		}
+		*at = batch.Position
+		if f.reach(&batch, asOf); batch.Current && keep == nil {
+			keep = context.AfterFunc(f.node.inquiries.after(asOf), giveUp)
+		}
+		return nil
+	})
+	if keep != nil && !keep() {
+		return ctx.Err()
 	}
 	return err
 }

@@ -2,6 +2,7 @@ package mirror
 
 import (
 	"context"
+	"encoding/json"
 	"slices"
 	"time"
 
@@ -13,6 +14,8 @@ const (
 	reportInterval = time.Second
 	// heartbeat is how often a report is sent although nothing has changed.
 	heartbeat = 30 * time.Second
+	// pushHeartbeat is that of a source whose mirror cannot ask it for news. Two fit into newsPatience.
+	pushHeartbeat = 2 * time.Second
 )
 
 // link is the work that this server does for one peer.
@@ -49,6 +52,9 @@ func (l *link) newProgress(log, method string) *progress {
 	p := &progress{
 		flow:   Flow{Peer: l.name, Log: log, Method: method, Outgoing: method == MethodPush},
 		behind: time.Now(), log: l.node.options.Log.With().Str("peer", l.name).Str("log", log).Str("method", method).Logger(),
+	}
+	if p.quiet = longPoll; l.outside && l.isSource {
+		p.quiet = l.node.options.Foreign.interval()
 	}
 	l.flows = append(l.flows, p)
 	return p
@@ -106,6 +112,8 @@ type checkIn struct {
 type report struct {
 	Flows    []Flow    `json:"flows"`
 	Received time.Time `json:"received"`
+	// Previous is when the report before it came, and so a time before this one was made.
+	Previous time.Time `json:"previous,omitzero"`
 }
 
 func (n *Node) serveCheckIn(ctx context.Context, _ *operations.Task, in checkIn) (l listing, err error) {
@@ -114,7 +122,11 @@ func (n *Node) serveCheckIn(ctx context.Context, _ *operations.Task, in checkIn)
 	}
 	peers, err := n.peers(ctx)
 	if _, known := peers[in.From]; known && len(in.Flows) > 0 {
-		err = n.repo.SetState(ctx, reportState+in.From, encode(report{Flows: in.Flows, Received: time.Now()}))
+		err = n.repo.UpdateState(ctx, reportState+in.From, func(stored []byte) ([]byte, error) {
+			var last report
+			_ = json.Unmarshal(stored, &last) // there may be none
+			return encode(report{Flows: in.Flows, Received: time.Now(), Previous: last.Received}), nil
+		})
 	}
 	if err != nil || in.Member == nil {
 		return l, err
@@ -130,10 +142,13 @@ func (n *Node) serveCheckIn(ctx context.Context, _ *operations.Task, in checkIn)
 func (l *link) keepInTouch(ctx context.Context) {
 	var sent []Flow
 	var sentAt time.Time
-	started, introduced := time.Now(), l.isSource
+	started, introduced, beat := time.Now(), l.isSource, heartbeat
+	if l.Push {
+		beat = pushHeartbeat
+	}
 	for pause := reportInterval; (len(l.flows) > 0 || !introduced) && sleep(ctx, pause); {
 		flows := l.snapshot()
-		if introduced && time.Since(sentAt) < heartbeat && slices.EqualFunc(flows, sent, sameNews) {
+		if introduced && time.Since(sentAt) < beat && slices.EqualFunc(flows, sent, sameNews) {
 			continue
 		}
 		err := recovered(func() error { return l.checkIn(ctx, flows, !introduced) })
@@ -159,6 +174,9 @@ func sameNews(a, b Flow) bool {
 func (l *link) checkIn(ctx context.Context, flows []Flow, withRoster bool) error {
 	own, err := l.node.role(ctx)
 	in := checkIn{From: own.Name, Flows: flows}
+	for i := 0; i < len(flows) && err == nil; i++ {
+		err = l.node.measure(ctx, &flows[i])
+	}
 	if err == nil && withRoster {
 		in.Handles, err = l.node.rosterRecords(ctx)
 	}

@@ -82,6 +82,8 @@ type Node struct {
 	options Options
 	changed chan struct{} // wakes Run when the peers have changed
 
+	inquiries inquiries
+
 	mu       sync.Mutex
 	running  map[string]*link // by peer
 	unlisted *Member          // this server's entry, until the source has published it

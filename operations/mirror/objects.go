@@ -34,6 +34,8 @@ type cursor struct {
 	PeerHead int64 `json:"peerHead,omitempty"`
 	// Review is of a read-only mirror's deletions, once for each start from the beginning.
 	Review review `json:"review,omitzero"`
+
+	asOf time.Time // when the sender was last asked what follows
 }
 
 // allowance says which elements a delivery may carry.
@@ -142,6 +144,7 @@ func (f *objectFlow) catchUp(ctx context.Context, r route, at *cursor) error {
 		}
 	}
 	f.progress.reach(at.At, time.Time{})
+	f.progress.confirm(at.asOf)
 	return nil
 }
 

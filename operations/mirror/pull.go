@@ -40,7 +40,7 @@ func (l *link) connectToPull(ctx context.Context, attempt int) (route, error) {
 	if !l.Writable {
 		return l.node.pullOneWay(c), nil
 	}
-	return pull{&remote{client: c}, l.node.repo}, nil
+	return pull{l.node.remote(c), l.node.repo}, nil
 }
 
 func (p pull) deliver(ctx context.Context, records []repo.Transaction, allowed allowance, notes outcome) error {
@@ -154,13 +154,16 @@ func (p pull) fetch(ctx context.Context, upload *repo.Upload, t repo.Transaction
 
 // remote is a source that speaks DOP.
 type remote struct {
-	client *client.Client
-	begun  bool
+	client    *client.Client
+	inquiries *inquiries
+	begun     bool
 	// poll is the pause between two requests to a server that does not wait for changes.
 	poll time.Duration
 	// plain says that the server is such a one: it is not dorepo.
 	plain bool
 }
+
+func (n *Node) remote(c *client.Client) *remote { return &remote{client: c, inquiries: &n.inquiries} }
 
 func (r *remote) close() { r.client.Close() }
 
@@ -182,15 +185,26 @@ func openLog(ctx context.Context, c *client.Client, after int64, wait time.Durat
 	return stream, stream.Status.Get("instance"), head, nil
 }
 
-func (r *remote) list(ctx context.Context, at *cursor) (*dop.Stream, error) {
-	var wait time.Duration
-	if r.begun {
-		wait = longPoll
-	}
-	if r.begun = true; r.plain && !sleep(ctx, r.poll) {
+// list waits for a change, but not while someone waits for news. The stream lasts as long as ctx.
+func (r *remote) list(ctx context.Context, at *cursor) (stream *dop.Stream, err error) {
+	if r.plain && !r.inquiries.pause(ctx, at.asOf, r.poll) {
 		return nil, ctx.Err()
 	}
-	stream, instance, head, err := openLog(ctx, r.client, at.At, wait)
+	var instance string
+	var head int64
+	asOf, waited := time.Now(), false
+	if inquiry := r.inquiries.after(at.asOf); r.begun && !r.plain && inquiry.Err() == nil {
+		waiting, giveUp := context.WithCancel(ctx)
+		keep := context.AfterFunc(inquiry, giveUp)
+		stream, instance, head, err = openLog(waiting, r.client, at.At, longPoll)
+		if waited = keep(); !waited && err == nil {
+			stream.Close()
+		}
+	}
+	if r.begun = true; !waited {
+		asOf = time.Now()
+		stream, instance, head, err = openLog(ctx, r.client, at.At, 0)
+	}
 	if err == nil && at.At != 0 && (instance != at.Instance || head < at.At) {
 		// The log is not the one that the cursor counts in. What is already here costs no transfer.
 		stream.Close()
@@ -198,13 +212,15 @@ func (r *remote) list(ctx context.Context, at *cursor) (*dop.Stream, error) {
 		stream, instance, _, err = openLog(ctx, r.client, 0, 0)
 	}
 	if err == nil {
-		at.Instance, r.plain = instance, instance == ""
+		at.Instance, at.asOf, r.plain = instance, asOf, instance == ""
 	}
 	return stream, err
 }
 
 func (r *remote) changes(ctx context.Context, at *cursor) iter.Seq2[repo.Transaction, error] {
 	return func(yield func(repo.Transaction, error) bool) {
+		ctx, release := context.WithCancel(ctx)
+		defer release()
 		stream, err := r.list(ctx, at)
 		if err != nil {
 			yield(repo.Transaction{}, err)

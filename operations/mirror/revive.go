@@ -60,7 +60,7 @@ type oneWay struct {
 
 func (n *Node) pullOneWay(c *client.Client) oneWay {
 	return oneWay{
-		route: pull{&remote{client: c}, n.repo}, deletions: n.listDeletions, mergeHandles: n.mergeHandles,
+		route: pull{n.remote(c), n.repo}, deletions: n.listDeletions, mergeHandles: n.mergeHandles,
 		revivals: func(ctx context.Context, d deletions) (revivals, error) { return ask[revivals](ctx, c, opRevivals, d) },
 	}
 }

@@ -142,7 +142,7 @@ func startFlow(t testing.TB, method string, from, to *rig) (status func() Flow, 
 			return &push{client: c, repo: from.repo}, err
 		}
 		c, err := to.dial(from.member, to.options.Key)
-		return pull{&remote{client: c}, to.repo}, err
+		return pull{to.remote(c), to.repo}, err
 	}))
 	t.Cleanup(running.stop)
 	return l.flows[0].snapshot, running.stop

@@ -197,6 +197,8 @@ type lease struct {
 	Expires time.Time `json:"expires"`
 	// Flows let the other servers tell the status.
 	Flows []Flow `json:"flows"`
+	// Inquiry says that one of them waits for news.
+	Inquiry bool `json:"inquiry,omitempty"`
 }
 
 func (s *supervisor) takeLease(ctx context.Context) (held bool, err error) {
@@ -206,7 +208,9 @@ func (s *supervisor) takeLease(ctx context.Context) (held bool, err error) {
 		if json.Unmarshal(stored, &old) == nil && old.Holder != s.holder && time.Now().Before(old.Expires) {
 			return stored, nil
 		}
-		held = true
+		if held = true; old.Inquiry {
+			s.inquiries.make()
+		}
 		return encode(lease{Holder: s.holder, Expires: time.Now().Add(leaseTime), Flows: flows}), nil
 	})
 	return held, err

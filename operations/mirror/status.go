@@ -5,10 +5,7 @@ import (
 	"context"
 	"slices"
 	"strings"
-	"sync"
 	"time"
-
-	"github.com/rs/zerolog"
 
 	"github.com/dorepo/dorepo/dop/client"
 )
@@ -31,6 +28,8 @@ type Status struct {
 	// Unlisted says why the server's entry in the list of servers is out of date, if it is.
 	Unlisted string `json:"unlisted,omitempty"`
 	Flows    []Flow `json:"flows"`
+	// Time is when the server was asked, by its own clock.
+	Time time.Time `json:"time,omitzero"`
 }
 
 // Flow is one log on its way to or from a peer.
@@ -49,6 +48,10 @@ type Flow struct {
 	Waiting int `json:"waiting"`
 	// Contact is when the peer was last heard from.
 	Contact time.Time `json:"contact,omitzero"`
+	// AsOf, if known, is a time at which the sender had nothing beyond the Cursor.
+	AsOf time.Time `json:"asOf,omitzero"`
+	// Stale says that the sender's last word was that all had arrived, but is too old to go by.
+	Stale bool `json:"stale,omitempty"`
 
 	// Error is the last one. Failing says that it has not been overcome.
 	Error     string    `json:"error,omitempty"`
@@ -58,7 +61,7 @@ type Flow struct {
 	Errors int64 `json:"errors"`
 }
 
-// ReadStatus returns the Status of the client's server.
+// ReadStatus returns the Status of the client's server, which first asks its peers for news.
 func ReadStatus(ctx context.Context, c *client.Client) (Status, error) {
 	return ask[Status](ctx, c, opStatus, none{})
 }
@@ -69,7 +72,7 @@ func (n *Node) Status(ctx context.Context) (Status, error) {
 	if err != nil {
 		return Status{}, err
 	}
-	status := Status{Name: own.Name, Source: own.Source, WriteAt: n.writeAt(), Flows: n.ownFlows()}
+	status := Status{Time: time.Now(), Name: own.Name, Source: own.Source, WriteAt: n.writeAt(), Flows: n.ownFlows()}
 	n.mu.Lock()
 	if n.unlisted != nil {
 		status.Unlisted = n.listErr.Error()
@@ -143,9 +146,14 @@ func (n *Node) reportedFlows(ctx context.Context, p peer) ([]Flow, error) {
 	for i := range last.Flows {
 		f := &last.Flows[i]
 		f.Peer, f.Outgoing, f.Contact = p.name, !f.Outgoing, last.Received
+		if f.AsOf, f.Stale = (time.Time{}), false; f.Lag == 0 {
+			f.AsOf = last.Previous
+		}
 		if !last.Received.IsZero() && silence > 2*heartbeat {
 			f.Failing, f.Error, f.ErrorTime = true, "the peer has stopped reporting", last.Received.Add(2*heartbeat)
 			f.Lag += silence
+		} else if silence > pushHeartbeat+newsPatience {
+			f.doubt()
 		}
 	}
 	return last.Flows, nil
@@ -158,15 +166,22 @@ func (n *Node) complete(ctx context.Context, f *Flow) error {
 	for i, server := range servers {
 		addresses[i] = server.DOP.Address()
 	}
-	if f.Address = cmp.Or(f.Address, strings.Join(addresses, ",")); err != nil || !f.Outgoing {
-		return err
+	f.Address = cmp.Or(f.Address, strings.Join(addresses, ","))
+	return cmp.Or(err, n.measure(ctx, f))
+}
+
+// measure compares an outgoing flow with the log here.
+func (n *Node) measure(ctx context.Context, f *Flow) error {
+	if !f.Outgoing {
+		return nil
 	}
+	f.AsOf = time.Now()
 	oldest, err := n.firstAfter(ctx, f.Log, f.Cursor)
 	if f.Waiting == 0 {
 		f.Lag = 0
 	}
 	if oldest != 0 {
-		f.Lag = max(f.Lag, time.Since(time.UnixMilli(oldest)), time.Millisecond)
+		f.Lag, f.AsOf = max(f.Lag, time.Since(time.UnixMilli(oldest)), time.Millisecond), time.Time{}
 	}
 	return err
 }
@@ -187,71 +202,4 @@ func (n *Node) firstAfter(ctx context.Context, log string, cursor int64) (int64,
 		return next.ID, nil
 	}
 	return 0, nil
-}
-
-// progress is the live state of a flow that this server runs.
-type progress struct {
-	log zerolog.Logger
-
-	mu      sync.Mutex
-	flow    Flow
-	behind  time.Time // since when changes may be missing; zero while none are
-	broken  bool
-	backlog *backlog
-}
-
-func (p *progress) update(change func()) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	change()
-}
-
-// resume shows a stored cursor before the peer has been reached.
-func (p *progress) resume(cursor int64) { p.update(func() { p.flow.Cursor = cursor }) }
-
-// reach notes that all up to cursor is done. Unless that is all there is, behind is the time of what comes next.
-func (p *progress) reach(cursor int64, behind time.Time) {
-	p.update(func() {
-		if p.broken {
-			p.log.Info().Msg("mirroring has resumed")
-		}
-		p.flow.Cursor, p.flow.Contact, p.behind, p.broken = cursor, time.Now(), behind, false
-	})
-}
-
-// fail notes that the flow has stopped, and returns when it last made progress.
-func (p *progress) fail(err error) (contact time.Time) {
-	p.update(func() {
-		if !p.broken || p.flow.Error != err.Error() {
-			p.log.Warn().Err(err).Msg("mirroring failed, and will be tried again")
-		}
-		p.record(err)
-		p.broken, p.behind, contact = true, cmp.Or(p.behind, time.Now()), p.flow.Contact
-	})
-	return contact
-}
-
-// setback notes the failure of one record, which does not stop the flow.
-func (p *progress) setback(err error) {
-	p.log.Warn().Err(err).Msg("a record could not be applied, and will be tried again")
-	p.update(func() { p.record(err) })
-}
-
-func (p *progress) record(err error) {
-	p.flow.Error, p.flow.ErrorTime = err.Error(), time.Now()
-	p.flow.Errors++
-}
-
-func (p *progress) snapshot() (flow Flow) {
-	p.update(func() {
-		flow = p.flow
-		flow.Failing = p.broken
-		if !p.behind.IsZero() {
-			flow.Lag = max(time.Since(p.behind), time.Millisecond)
-		}
-		if p.backlog != nil {
-			p.backlog.describe(&flow)
-		}
-	})
-	return flow
 }

@@ -194,6 +194,14 @@ func TestWritableAndPushedMirrors(t *testing.T) {
 	wantPhrases(t, pushed.run("attr", id), "where", "also")
 	source.awaitFlows(6, flowIsCurrent)
 	pushed.awaitFlows(2, func(f mirror.Flow) bool { return f.Method == mirror.MethodPush && !f.Outgoing && flowIsCurrent(f) })
+
+	source.run("attr", id, "last=word")
+	pushed.run("mirror", "status", "--wait")
+	source.kill()
+	wantPhrases(t, pushed.run("attr", id), "word")
+	if status := pushed.run("mirror", "status"); strings.Contains(status, "current") {
+		t.Errorf("with its source dead, the mirror says:\n%s", status)
+	}
 }
 
 func TestMirrorOfRestoredServerMissesNothing(t *testing.T) {
@@ -253,6 +261,8 @@ func TestServersOfOneMirrorTakeTurns(t *testing.T) {
 	source.depositSample()
 	awaitSameData(t, source, second)
 	second.awaitFlows(2, flowIsCurrent)
+	second.run("mirror", "status", "--wait")
+	source.run("mirror", "status", "--wait")
 	source.awaitFlows(2, func(f mirror.Flow) bool { return strings.Count(f.Address, ",") == 1 })
 
 	first.kill()
@@ -265,7 +275,7 @@ func TestFollowingWithoutAnInvitation(t *testing.T) {
 	old := startServer(t)
 	id := old.depositSample()
 	follow := []string{
-		"--follow-site", filepath.Join(old.data, datadir.SiteJSONFile), "--follow-repository", old.info.RepositoryID(), "--follow-interval", "50ms",
+		"--follow-site", filepath.Join(old.data, datadir.SiteJSONFile), "--follow-repository", old.info.RepositoryID(), "--follow-interval", "1h",
 		"--follow-identity", old.info.Admin().String(), "--follow-key", filepath.Join(old.data, string(datadir.AdminKey)),
 	}
 	successor := newServer(t, "--prefix", testPrefix)
@@ -273,10 +283,13 @@ func TestFollowingWithoutAnInvitation(t *testing.T) {
 	successor.start(follow...)
 	successor.awaitFlows(2, flowIsCurrent)
 	successor.try("attr", id, "k=v").fails(t, "read-only")
+	old.run("handle", "create", testPrefix+"/late", "URL=https://example.org/late")
+	successor.run("mirror", "status", "--wait")
 	successor.stop()
 	old.stop()
 	successor.start()
 	successor.run("attr", id, "k=v")
 	wantPhrases(t, successor.run("get", id, "small"), "text")
+	wantPhrases(t, successor.run("resolve", testPrefix+"/late"), "example.org/late")
 	wantPhrases(t, successor.run("resolve", id), old.info.RepositoryID())
 }

@@ -2,10 +2,12 @@ package admin
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"text/tabwriter"
 	"time"
 
@@ -14,6 +16,7 @@ import (
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/command"
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/terminal"
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/settings"
+	"github.com/dorepo/dorepo/dop/client"
 	"github.com/dorepo/dorepo/operations/mirror"
 )
 
@@ -72,16 +75,54 @@ func newMirrorRemoveCommand() *cobra.Command {
 func newMirrorStatusCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "status", Short: "Show each peer's cursor, lag and last error", Args: cobra.NoArgs}
 	asJSON := command.JSONFlag(cmd)
+	wait := cmd.Flags().Bool("wait", false, "return only once all that was written before this command has been copied")
+	settings.CommandLineOnly(cmd.Flags(), "wait")
 	return command.Client(cmd, func(cmd *cobra.Command, c *command.Connection, _ []string) error {
 		status, err := mirror.ReadStatus(cmd.Context(), c.Client)
-		if err != nil {
+		if err == nil && *wait {
+			status, err = awaitCopies(cmd.Context(), c.Client, status)
+		}
+		if err != nil && !errors.Is(err, errNotCopied) {
 			return err
 		}
 		if *asJSON {
-			return terminal.PrintJSON(cmd.OutOrStdout(), status)
+			return cmp.Or(terminal.PrintJSON(cmd.OutOrStdout(), status), err)
 		}
-		return printMirrorStatus(cmd.OutOrStdout(), &status)
+		return cmp.Or(printMirrorStatus(cmd.OutOrStdout(), &status), err)
 	})
+}
+
+var errNotCopied = errors.New("not everything has been copied")
+
+// awaitCopies returns the first status in which every flow has carried all that there was at the time of status.
+func awaitCopies(ctx context.Context, c *client.Client, status mirror.Status) (_ mirror.Status, err error) {
+	const (
+		pause = 250 * time.Millisecond
+		// grace outlasts the server's pause between two attempts.
+		grace = 7 * time.Second
+	)
+	start, sound := status.Time, time.Now()
+	if start.IsZero() {
+		return status, errors.New("the server is of an older release, which cannot tell when everything has been copied")
+	}
+	for ; err == nil; status, err = mirror.ReadStatus(ctx, c) {
+		failing := slices.IndexFunc(status.Flows, func(f mirror.Flow) bool { return f.Failing })
+		switch {
+		case failing < 0 && len(status.Flows) > 0:
+			if !slices.ContainsFunc(status.Flows, func(f mirror.Flow) bool { return f.Waiting > 0 || f.AsOf.Before(start) }) {
+				return status, nil
+			}
+			sound = time.Now()
+		case time.Since(sound) < grace:
+		case failing < 0:
+			return status, fmt.Errorf("%w: the server has no peers", errNotCopied)
+		default:
+			f := status.Flows[failing]
+			return status, fmt.Errorf("%w: the %s of %s: %s", errNotCopied, f.Log, f.Peer, f.Error)
+		}
+		time.Sleep(pause)
+	}
+	return status, err
 }
 
 func printMirrorStatus(out io.Writer, status *mirror.Status) error {
@@ -122,6 +163,8 @@ func flowState(f *mirror.Flow) string {
 		return "failing"
 	case f.Contact.IsZero():
 		return "starting"
+	case f.Stale:
+		return "stale"
 	case f.Lag > 0:
 		return "copying"
 	}
