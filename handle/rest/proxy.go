@@ -102,7 +102,6 @@ func (h *handler) resolve(w http.ResponseWriter, r *http.Request, name string, q
 		return nil
 	}
 	values = handle.Select(values, indexes, query["type"])
-	slices.SortFunc(values, func(a, b handle.Value) int { return cmp.Compare(a.Index, b.Index) })
 	if !query.Has("noredirect") {
 		if href, status := destination(w, r, name, values, query); href != "" {
 			target := href + query.Get("urlappend")
@@ -113,6 +112,7 @@ func (h *handler) resolve(w http.ResponseWriter, r *http.Request, name string, q
 			return nil
 		}
 	}
+	slices.SortFunc(values, func(a, b handle.Value) int { return cmp.Compare(a.Index, b.Index) })
 	showValues(w, name, values)
 	return nil
 }

@@ -35,7 +35,7 @@ func TestProxy(t *testing.T) {
 		{"host?urlappend=.other.example/", "", 400, ""},
 		{"host?index=x", "", 400, ""},
 		{"odd", "", 302, "https://example.org/%C3%A9%20a%0D%0AX:%20y"},
-		{"order", "", 302, "https://example.org/5"},
+		{"order", "", 302, "https://example.org/9"},
 		{"script", "", 200, ""},
 		{"alias?urlappend=/a", "", 301, "/" + prefix + "/host?urlappend=%2Fa"},
 		{"loop", "", 508, ""},

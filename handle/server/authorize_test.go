@@ -167,14 +167,16 @@ func TestRefusedRequestsChangeNothing(t *testing.T) {
 	}{
 		{add(ht.Text(1, "URL", "x")), wire.CodeValueExists, "index 1"},
 		{add(ht.Text(0, "URL", "x")), wire.CodeInvalidValue, "from 1"},
-		{add(good), wire.CodeInvalidValue, "twice"},
+		{add(good), wire.CodeValueExists, "twice"},
 		{add(ht.Text(3, handle.TypeAdmin, "x")), wire.CodeInvalidValue, "HS_ADMIN"},
 		{add(handle.Value{Index: 3, Permissions: 0x1e}), wire.CodeInvalidValue, "execute"},
 		{add(ht.Text(3, "A", ""), ht.Text(4, "A", "")), wire.CodeInvalidValue, "the limit is 3"},
 		{add(ht.Text(3, "A", strings.Repeat("x", 200))), wire.CodeInvalidValue, "the limit is 200"},
 		{s.Modify(ctx, admin, "1/h", []handle.Value{ht.Text(1, "URL", "x"), good}), wire.CodeValueNotFound, "index 2"},
 		{s.Remove(ctx, admin, "1/h", []uint32{1, 2}), wire.CodeValueNotFound, "index 2"},
-		{s.Remove(ctx, admin, "1/h", nil), wire.CodeInvalidValue, "no value"},
+		{errOf(s.Add(ctx, admin, "1/h", nil, 0)), wire.CodeInvalidValue, "no value"},
+		{s.Remove(ctx, stranger, "1/h", nil), wire.CodeAuthNeeded, ""},
+		{s.Modify(ctx, stranger, "1/h", nil), wire.CodeAuthNeeded, ""},
 		{s.Delete(ctx, admin, "1/gone"), wire.CodeNotFound, ""},
 		{create(ctx, s, stranger, "1/H", 0), wire.CodeExists, ""},
 		{create(ctx, s, admin, "1/third", 0), wire.CodeAccessDenied, "quota"},
@@ -188,6 +190,37 @@ func TestRefusedRequestsChangeNothing(t *testing.T) {
 	if got := stored(t, s, "1/h"); got != "1=a" {
 		t.Errorf("the handle has %q", got)
 	}
+}
+
+// The right values are those of Handle.Net 8.1, but that there an overwritten value goes last.
+func TestValuesKeepTheirOrder(t *testing.T) {
+	s := ht.Start(t, "1")
+	ctx, admin := t.Context(), s.Admin.ID
+	urls := func(data string, indexes ...uint32) (values []handle.Value) {
+		for _, index := range indexes {
+			values = append(values, ht.Text(index, "URL", data))
+		}
+		return values
+	}
+	create := func(name string, values []handle.Value) error {
+		_, _, err := s.Create(ctx, admin, name, values, wire.Overwrite)
+		return err
+	}
+	want := func(err error, values string) {
+		t.Helper()
+		if got := stored(t, s, "1/h"); err != nil || got != values {
+			t.Fatalf("got %q and %v, want %q", got, err, values)
+		}
+	}
+	want(create("1/h", urls("a", 5, 2, 9)), "5=a 2=a 9=a")
+	want(errOf(s.Add(ctx, admin, "1/h", urls("b", 3, 1), 0)), "5=a 2=a 9=a 3=b 1=b")
+	want(s.Modify(ctx, admin, "1/h", urls("c", 2)), "5=a 2=c 9=a 3=b 1=b")
+	want(errOf(s.Add(ctx, admin, "1/h", urls("d", 7, 5), wire.Overwrite)), "5=d 2=c 9=a 3=b 1=b 7=d")
+	want(s.Remove(ctx, admin, "1/h", []uint32{2, 3, 1}), "5=d 9=a 7=d")
+	want(s.Remove(ctx, admin, "1/h", nil), "5=d 9=a 7=d")
+	want(s.Modify(ctx, admin, "1/h", nil), "5=d 9=a 7=d")
+	want(create("1/h", urls("d", 9, 4, 5)), "9=d 4=d 5=d")
+	ht.WantCode(t, create("1/twice", urls("a", 1, 1)), wire.CodeValueExists)
 }
 
 func TestConcurrentWritesAllLand(t *testing.T) {

@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"maps"
 	"math"
-	"slices"
 	"strings"
 	"time"
 	"unicode/utf8"
@@ -22,6 +21,7 @@ type edit struct {
 	seq     int64
 	now     uint32
 	values  map[uint32]handle.Value
+	order   []uint32 // of the indexes, which decides the URL that a proxy picks; some may be gone
 	need    handle.Rights
 	refusal error // the first reason why it cannot be done, whoever asks
 }
@@ -32,7 +32,7 @@ func newEdit(name string, old *handle.Record) *edit {
 		e.old, e.seq = old.Values, old.Seq
 	}
 	for _, v := range e.old {
-		e.values[v.Index] = v
+		e.values[v.Index], e.order = v, append(e.order, v.Index)
 	}
 	return e
 }
@@ -88,7 +88,7 @@ func (e *edit) put(v handle.Value) {
 		e.refuse(errImmutable(old))
 	}
 	v.Timestamp = e.now
-	e.values[v.Index] = v
+	e.values[v.Index], e.order = v, append(e.order, v.Index)
 }
 
 func (e *edit) remove(index uint32) {
@@ -112,8 +112,9 @@ func (e *edit) remove(index uint32) {
 // unchanged needs no right. A private one does, or its content could be guessed.
 func (e *edit) replace(values []handle.Value) {
 	kept := map[uint32]bool{}
+	e.order = nil
 	for _, v := range values {
-		kept[v.Index] = true
+		kept[v.Index], e.order = true, append(e.order, v.Index)
 		if old, exists := e.values[v.Index]; !exists || local.Private(old) || !same(old, v) {
 			e.put(v)
 		}
@@ -126,8 +127,16 @@ func (e *edit) replace(values []handle.Value) {
 	e.need = cmp.Or(e.need, handle.ModifyValue)
 }
 
+// result leaves each value where its index first stood.
 func (e *edit) result() []handle.Value {
-	return slices.SortedFunc(maps.Values(e.values), func(a, b handle.Value) int { return cmp.Compare(a.Index, b.Index) })
+	values, left := make([]handle.Value, 0, len(e.values)), maps.Clone(e.values)
+	for _, index := range e.order {
+		if v, ok := left[index]; ok {
+			values = append(values, v)
+			delete(left, index)
+		}
+	}
+	return values
 }
 
 func same(a, b handle.Value) bool {
@@ -148,11 +157,10 @@ func (s *Server) checkValues(values []handle.Value) error {
 	}
 	seen := make(map[uint32]bool, len(values))
 	for _, v := range values {
-		problem := faultOf(v)
 		if seen[v.Index] {
-			problem = "the index is given twice"
+			return wire.Errorf(wire.CodeValueExists, "value %d: the index is given twice", v.Index)
 		}
-		if problem != "" {
+		if problem := faultOf(v); problem != "" {
 			return wire.Errorf(wire.CodeInvalidValue, "value %d: %s", v.Index, problem)
 		}
 		seen[v.Index] = true

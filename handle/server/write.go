@@ -81,6 +81,9 @@ func (s *Server) Delete(ctx context.Context, who handle.Ref, name string) error 
 // is in use, and reports whether there were any.
 func (s *Server) Add(ctx context.Context, who handle.Ref, name string, values []handle.Value, flags wire.Flags) (replaced bool, err error) {
 	err = s.change(ctx, who, name, len(values), func(e *edit) error {
+		if len(values) == 0 {
+			return wire.Errorf(wire.CodeInvalidValue, "the request names no value")
+		}
 		if flags.Has(wire.Overwrite) {
 			replaced = e.set(values)
 		} else {
@@ -96,6 +99,9 @@ func (s *Server) Add(ctx context.Context, who handle.Ref, name string, values []
 // Modify replaces the values of a handle that have the same indexes.
 func (s *Server) Modify(ctx context.Context, who handle.Ref, name string, values []handle.Value) error {
 	return s.change(ctx, who, name, len(values), func(e *edit) error {
+		if len(values) == 0 {
+			e.need = handle.ModifyValue
+		}
 		for _, v := range values {
 			if e.has(v.Index) {
 				e.put(v)
@@ -110,6 +116,9 @@ func (s *Server) Modify(ctx context.Context, who handle.Ref, name string, values
 // Remove removes values from a handle.
 func (s *Server) Remove(ctx context.Context, who handle.Ref, name string, indexes []uint32) error {
 	return s.change(ctx, who, name, len(indexes), func(e *edit) error {
+		if len(indexes) == 0 {
+			e.need = handle.RemoveValue
+		}
 		for _, index := range slices.Compact(slices.Sorted(slices.Values(indexes))) {
 			e.remove(index)
 		}
@@ -148,8 +157,6 @@ func (s *Server) change(ctx context.Context, who handle.Ref, name string, count 
 		switch {
 		case old == nil:
 			return local.ErrNotFound
-		case count == 0:
-			return wire.Errorf(wire.CodeInvalidValue, "the request names no value")
 		case count > s.limits.Values:
 			return s.errTooMany(count)
 		}
