@@ -125,6 +125,17 @@ func (a *Admin) list(ctx context.Context, op wire.Opcode, prefix string, each fu
 	}))
 }
 
+// Find calls each with every handle at a site that has all the wanted values,
+// where "*" stands for any bytes. An empty prefix means all. Only dorepo offers this.
+func (a *Admin) Find(ctx context.Context, site *handle.Site, prefix string, wanted []handle.Value, each func(name string) error) error {
+	request := wire.Message{Op: wire.OpFind, Flags: wire.Encrypt, Body: wire.AppendRecord(nil, prefix, wanted)}
+	err := a.call(ctx, a.r.endpoints([]*handle.Site{site}, prefix+"/", true), request, bodies(names(each)))
+	if code := wire.CodeOf(err); errors.Is(err, errCrashed) || code == wire.CodeUnsupported {
+		return wire.Errorf(wire.CodeUnsupported, "the server cannot find handles by value: it is not dorepo, or is an older one")
+	}
+	return err
+}
+
 // Home makes every server of a site responsible for a prefix.
 func (a *Admin) Home(ctx context.Context, site *handle.Site, prefix string) error {
 	return a.home(ctx, wire.OpHome, site, prefix)

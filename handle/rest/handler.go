@@ -32,7 +32,7 @@ type Options struct {
 
 type handler struct{ Options }
 
-// NewHandler serves the JSON API under /api/, and the proxy on every other path.
+// NewHandler serves the JSON API under /api/, reverse lookup under /hrls/, and the proxy on every other path.
 // Do not put it behind an http.ServeMux, which rewrites paths that are legal handles.
 func NewHandler(opts Options) http.Handler {
 	opts.MaxBodyBytes = cmp.Or(opts.MaxBodyBytes, DefaultMaxBodyBytes)
@@ -90,7 +90,10 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	// Never with Allow-Credentials: other sites may read only what they could ask for themselves.
 	header.Set("Access-Control-Allow-Origin", "*")
 	path, isAPI := strings.CutPrefix(r.URL.Path, "/api/")
-	if !isAPI {
+	e, name := h.lookupRoute(r)
+	if isAPI {
+		e, name = route(path)
+	} else if e == nil {
 		h.serveProxy(w, r)
 		return
 	}
@@ -98,7 +101,6 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	c := &call{handler: h, w: w, r: r}
 	var badQuery error
 	c.query, badQuery = parseQuery(r)
-	e, name := route(path)
 	serve := e[r.Method]
 	if r.Method == http.MethodHead {
 		serve = e[http.MethodGet]

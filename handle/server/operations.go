@@ -37,6 +37,7 @@ var operations = map[wire.Opcode]operation{
 	wire.OpList:         {run: (*Server).serveList, long: true},
 	wire.OpListDerived:  {run: (*Server).serveListDerived},
 	wire.OpListHomed:    {run: (*Server).serveListHomed},
+	wire.OpFind:         {run: (*Server).serveFind, long: true},
 	wire.OpTransactions: {run: (*Server).serveTransactions, long: true},
 	wire.OpDump:         {run: (*Server).serveDump, long: true},
 }

@@ -36,6 +36,10 @@ type Options struct {
 	// The default knows only Store.
 	Resolver *resolver.Resolver
 
+	// Candidates, if set, makes Find possible. It calls visit, in key order and until
+	// that returns false, with at least the handles of Store that Find would match.
+	Candidates func(ctx context.Context, prefix string, wanted []handle.Value, visit func(*handle.Record) bool) error
+
 	// ReadOnly, if not empty, refuses every write, and says where to write instead.
 	ReadOnly string
 	// Recursive resolves other prefixes for clients that ask, through Resolver and its cache.

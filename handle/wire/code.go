@@ -33,6 +33,7 @@ const (
 	OpSessionEnd   Opcode = 401
 	OpTransactions Opcode = 1001
 	OpDump         Opcode = 1002
+	OpFind         Opcode = 5105 // only dorepo's
 )
 
 var opcodeNames = map[Opcode]string{
@@ -54,6 +55,7 @@ var opcodeNames = map[Opcode]string{
 	OpSessionEnd:   "session_end",
 	OpTransactions: "transactions",
 	OpDump:         "dump",
+	OpFind:         "find",
 }
 
 // String returns one of a few names, fit for a metric's label.

@@ -95,7 +95,8 @@ var redirectTypes = []string{handle.TypeURL + ".", handle.TypeAlias, "10320/loc"
 func (s *Site) leadsElsewhere(r *http.Request, id string) bool {
 	record, err := s.repo.Handles().Get(r.Context(), id)
 	if err != nil {
-		return false
+		// Only a handle takes precedence over the paths of reverse lookup.
+		return id == "hrls/ping" || strings.HasPrefix(id+"/", "hrls/handles/")
 	}
 	found := false
 	for _, value := range handle.Select(record.Values, nil, redirectTypes) {

@@ -100,7 +100,7 @@ func Start(t testing.TB, prefix string, configure ...func(*server.Options)) *Ser
 		change(&opts)
 	}
 	if store, ok := opts.Store.(*memstore.Store); ok {
-		s.Store = store
+		s.Store, opts.Candidates = store, store.Candidates
 	}
 	s.Store.Set(s.Admin.ID.Handle, handle.NewValue(300, handle.TypePublicKey, s.Admin.Key.Public().Marshal()))
 	s.Server, err = server.New(opts)

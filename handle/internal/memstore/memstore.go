@@ -125,6 +125,19 @@ func (s *Store) List(_ context.Context, prefix, after string, limit int) ([]stri
 	return names[:min(limit, len(names))], nil
 }
 
+// Candidates offers every handle of a prefix, or of all, to a reverse lookup.
+func (s *Store) Candidates(ctx context.Context, prefix string, _ []handle.Value, visit func(*handle.Record) bool) error {
+	s.mu.RLock()
+	names := s.names(func(k key) bool { return !k.home && (prefix == "" || handle.Prefix(k.name) == handle.Fold(prefix)) })
+	s.mu.RUnlock()
+	for _, name := range names {
+		if record, err := s.Get(ctx, name); err == nil && !visit(record) {
+			break
+		}
+	}
+	return nil
+}
+
 // Count implements handle.Store.
 func (s *Store) Count(_ context.Context, prefix string) (int64, error) {
 	s.mu.RLock()

@@ -67,6 +67,7 @@ func checkFixtureData(t *testing.T, s *testServer, fixture string) {
 	s.try("show", testPrefix+"/deleted").fails(t)
 	wantPhrases(t, s.run("get", testPrefix+"/public", "--anonymous"), "for everyone")
 	wantPhrases(t, s.run("search", "objatt_title:grüße"), testPrefix+"/Mixed")
+	wantPhrases(t, s.run("handle", "find", "CNRI.OBJECT_SERVER=*/repository"), testPrefix+"/Mixed")
 	s.run("verify")
 	s.run("put", writeFile(t, "new", noise(40_000)))
 }

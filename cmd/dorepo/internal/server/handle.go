@@ -13,6 +13,7 @@ import (
 	"github.com/dorepo/dorepo/handle/resolver"
 	handleserver "github.com/dorepo/dorepo/handle/server"
 	"github.com/dorepo/dorepo/handle/wire"
+	"github.com/dorepo/dorepo/storage/sqlstore"
 )
 
 type handlePart struct {
@@ -31,8 +32,10 @@ func (s *Server) startHandle(context.Context) (err error) {
 	if s.resolver, err = s.newResolver(); err != nil {
 		return err
 	}
+	index := sqlstore.NewHandleIndex(s.storage.Store)
+	s.background(func(ctx context.Context) { index.Run(ctx, s.log) })
 	options := handleserver.Options{
-		Store: s.repository.Handles(), Site: s.member.Site, Key: s.keys.site, Resolver: s.resolver,
+		Store: s.repository.Handles(), Site: s.member.Site, Key: s.keys.site, Resolver: s.resolver, Candidates: index.Candidates,
 		Admins: []handle.Ref{s.roster.Admin, {Handle: s.roster.Repository}}, Recursive: set.Recursive, ReadOnly: s.writeAt,
 		Limits: set.Limits, Log: s.log, Observe: observeHandles(s.metrics),
 	}

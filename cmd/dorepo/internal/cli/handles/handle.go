@@ -20,10 +20,11 @@ import (
 func newHandleCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "handle",
-		Short: "Create, change, remove and list handles",
+		Short: "Create, change, remove, list and find handles",
 		Long:  `Manage handles on this or any other Handle server. "dorepo resolve" shows one.`,
 	}
-	return command.WithSubcommands(cmd, newHandleCreateCommand(), newHandleSetCommand(), newHandleRemoveCommand(), newHandleListCommand(), newHandleBatchCommand(),
+	return command.WithSubcommands(cmd, newHandleCreateCommand(), newHandleSetCommand(), newHandleRemoveCommand(), newHandleListCommand(),
+		newHandleFindCommand(), newHandleBatchCommand(),
 		newHomingCommand("home", "Make the server answer for a prefix", (*resolver.Admin).Home),
 		newHomingCommand("unhome", "Stop the server answering for a prefix; its handles stay stored", (*resolver.Admin).Unhome))
 }
@@ -152,10 +153,7 @@ func newHandleListCommand() *cobra.Command {
 		} else if own, isPrefix := handle.CutPrefixHandle(c.Credentials.ID.Handle); isPrefix {
 			prefix = own
 		}
-		return terminal.Buffered(cmd.OutOrStdout(), func(out *bufio.Writer) error {
-			each := func(name string) error {
-				return terminal.PrintRow(out, *asJSON, map[string]string{"handle": name}, name)
-			}
+		return printNames(cmd, *asJSON, func(each func(string) error) error {
 			switch {
 			case *homed:
 				return listHomed(cmd.Context(), c, admin, each)
@@ -163,6 +161,15 @@ func newHandleListCommand() *cobra.Command {
 				return admin.ListDerived(cmd.Context(), prefix, each)
 			}
 			return admin.List(cmd.Context(), prefix, each)
+		})
+	})
+}
+
+// printNames prints each name that list gives, on a line.
+func printNames(cmd *cobra.Command, asJSON bool, list func(each func(string) error) error) error {
+	return terminal.Buffered(cmd.OutOrStdout(), func(out *bufio.Writer) error {
+		return list(func(name string) error {
+			return terminal.PrintRow(out, asJSON, map[string]string{"handle": name}, name)
 		})
 	})
 }
