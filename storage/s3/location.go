@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/minio/minio-go/v7/pkg/credentials"
+	"github.com/dustin/go-humanize"
 )
 
 // location is a parsed s3:// URL.
@@ -18,6 +18,7 @@ type location struct {
 	bucket, prefix string
 	host, region   string
 	secure, iam    bool
+	partBytes      int64 // 0 lets parts grow
 }
 
 func parseLocation(text string) (location, error) {
@@ -51,22 +52,15 @@ func parseLocation(text string) (location, error) {
 			if at.iam, err = strconv.ParseBool(value); err != nil {
 				return location{}, fmt.Errorf("the S3 parameter iam must be true or false, not %q", value)
 			}
+		case "part-size":
+			size, err := humanize.ParseBytes(value)
+			if err != nil || size < 5<<20 || size > 5<<30 {
+				return location{}, fmt.Errorf("the S3 parameter part-size must be from 5MiB to 5GiB, not %q", value)
+			}
+			at.partBytes = int64(size)
 		default:
-			return location{}, fmt.Errorf("unknown S3 parameter %q; there are endpoint, region and iam", key)
+			return location{}, fmt.Errorf("unknown S3 parameter %q; there are endpoint, region, iam and part-size", key)
 		}
 	}
 	return at, nil
-}
-
-func (at location) credentials() (*credentials.Credentials, error) {
-	providers := []credentials.Provider{&credentials.EnvAWS{}, &credentials.FileAWSCredentials{}}
-	if at.iam {
-		return credentials.NewChainCredentials(append(providers, &credentials.IAM{})), nil
-	}
-	chain := credentials.NewChainCredentials(providers)
-	if found, err := chain.GetWithContext(nil); err != nil || found.AccessKeyID == "" {
-		return nil, errors.New("no S3 credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, " +
-			"or add iam=true to the location to use the instance's role")
-	}
-	return chain, nil
 }

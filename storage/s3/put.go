@@ -6,6 +6,7 @@ import (
 	"context"
 	"crypto/md5"
 	"encoding/base64"
+	"fmt"
 	"io"
 	"os"
 	"slices"
@@ -20,11 +21,14 @@ const (
 	// memoryBytes is how much of a part is held in memory; a longer one goes to a file.
 	memoryBytes   = 256 << 10
 	partsInFlight = 2
+	maxParts      = 10_000
 )
 
 // partSize lets parts grow from 8 MiB to 1 GiB, so that S3's 10,000 hold 5 TiB.
 // They grow early, since some services manage only a few hundred.
-func partSize(number int) int64 { return 8 << 20 << min((number-1)/16, 7) }
+func (at location) partSize(number int) int64 {
+	return cmp.Or(at.partBytes, 8<<20<<min((number-1)/16, 7))
+}
 
 // settlingTime is how long a service may be silent over bytes that it already
 // has: some copy a part, or all of them, before they answer.
@@ -42,29 +46,45 @@ func (s *Store) Put(ctx context.Context, key string, r io.Reader) error {
 	}
 	defer first.discard()
 	name := s.name(key)
-	if first.last() {
-		_, err := s.client.PutObject(ctx, s.bucket, name, first.body(), first.size, first.md5, "", putOptions)
-		return s.failed("writing to", err)
+	if first.last {
+		return s.failed("writing to", s.do(ctx, func(client *minio.Core) error {
+			_, err := client.PutObject(ctx, s.bucket, name, first.body(), first.size, first.md5, "", putOptions)
+			return err
+		}))
 	}
-	// Not cancelled, or an upload could begin whose ID is never learnt.
-	id, err := s.client.NewMultipartUpload(context.WithoutCancel(ctx), s.bucket, name, putOptions)
+	var id string
+	err = s.do(ctx, func(client *minio.Core) (err error) {
+		// Not cancelled, or an upload could begin whose ID is never learnt.
+		id, err = client.NewMultipartUpload(context.WithoutCancel(ctx), s.bucket, name, putOptions)
+		return err
+	})
 	if err != nil {
 		return s.failed("writing to", err)
 	}
 	parts, err := s.putParts(ctx, name, id, first, r)
 	if err == nil {
-		var size int64
-		for _, part := range parts {
-			size += partSize(part.PartNumber)
-		}
-		patient := withPatience(ctx, settlingTime(size))
-		_, err = s.client.CompleteMultipartUpload(patient, s.bucket, name, id, parts, minio.PutObjectOptions{})
+		err = s.complete(ctx, name, id, parts)
 	}
 	if err != nil {
 		// If this fails too, Keys still lists the upload, and the sweeper ends it.
-		_ = s.client.AbortMultipartUpload(context.WithoutCancel(ctx), s.bucket, name, id)
+		_ = s.client.Load().AbortMultipartUpload(context.WithoutCancel(ctx), s.bucket, name, id)
 	}
 	return s.failed("writing to", err)
+}
+
+func (s *Store) complete(ctx context.Context, name, id string, parts []minio.CompletePart) error {
+	var size int64
+	for _, part := range parts {
+		size += s.partSize(part.PartNumber)
+	}
+	err := s.do(ctx, func(client *minio.Core) error {
+		_, err := client.CompleteMultipartUpload(withPatience(ctx, settlingTime(size)), s.bucket, name, id, parts, minio.PutObjectOptions{})
+		return err
+	})
+	if hasCode(err, minio.InvalidPart) && s.partSize(len(parts)) != s.partSize(1) {
+		return fmt.Errorf("%w; if the service wants parts of one size, add part-size=64MiB to the s3:// URL", err)
+	}
+	return err
 }
 
 // putParts sends each part while the next is being read.
@@ -83,14 +103,18 @@ func (s *Store) putParts(ctx context.Context, name, id string, next *part, r io.
 			if part.size == 0 {
 				return nil
 			}
-			stored, err := s.client.PutObjectPart(withPatience(sending, settlingTime(part.size)), s.bucket, name, id, part.number, part.body(), part.size,
-				minio.PutObjectPartOptions{Md5Base64: part.md5, DisableContentSha256: true})
+			var stored minio.ObjectPart
+			err := s.do(ctx, func(client *minio.Core) (err error) {
+				stored, err = client.PutObjectPart(withPatience(sending, settlingTime(part.size)), s.bucket, name, id, part.number, part.body(), part.size,
+					minio.PutObjectPartOptions{Md5Base64: part.md5, DisableContentSha256: true})
+				return err
+			})
 			mu.Lock()
 			defer mu.Unlock()
 			sent = append(sent, minio.CompletePart{PartNumber: part.number, ETag: stored.ETag})
 			return err
 		})
-		if err = ctx.Err(); err != nil || part.last() {
+		if err = ctx.Err(); err != nil || part.last {
 			break
 		}
 		next, err = s.readPart(r, part.number+1)
@@ -104,6 +128,7 @@ func (s *Store) putParts(ctx context.Context, name, id string, next *part, r io.
 type part struct {
 	number int
 	size   int64
+	last   bool
 	md5    string
 	head   bytes.Buffer
 	file   *os.File // all of it, if it outgrew head
@@ -112,16 +137,19 @@ type part struct {
 func (s *Store) readPart(r io.Reader, number int) (*part, error) {
 	p := &part{number: number}
 	sum := md5.New()
-	r = io.TeeReader(io.LimitReader(r, partSize(number)), sum)
+	r = io.TeeReader(io.LimitReader(r, s.partSize(number)), sum)
 	var err error
 	if p.size, err = p.head.ReadFrom(io.LimitReader(r, memoryBytes)); err == nil && p.size == memoryBytes {
 		err = p.spill(s.tempDir, r)
+	}
+	if err == nil && number > maxParts && p.size > 0 {
+		err = fmt.Errorf("the element needs more than %d parts: raise part-size in the s3:// URL", maxParts)
 	}
 	if err != nil {
 		p.discard()
 		return nil, err
 	}
-	p.md5 = base64.StdEncoding.EncodeToString(sum.Sum(nil))
+	p.md5, p.last = base64.StdEncoding.EncodeToString(sum.Sum(nil)), p.size < s.partSize(number)
 	return p, nil
 }
 
@@ -139,8 +167,6 @@ func (p *part) spill(dir string, rest io.Reader) (err error) {
 	p.size += n
 	return err
 }
-
-func (p *part) last() bool { return p.size < partSize(p.number) }
 
 func (p *part) body() io.ReadSeeker {
 	if p.file == nil {

@@ -69,11 +69,11 @@ func TestStalledWriteFails(t *testing.T) {
 func TestPartsHoldTheLargestElement(t *testing.T) {
 	var total int64
 	for number := 1; number <= 10_000; number++ {
-		if size := partSize(number); size < 5<<20 || size > 5<<30 {
+		if size := (location{}).partSize(number); size < 5<<20 || size > 5<<30 {
 			t.Fatalf("part %d has %d bytes, which S3 refuses", number, size)
 		}
 		// versitygw on ext4 fails to complete an upload of 768 parts.
-		if total += partSize(number); number == 500 && total < 100<<30 {
+		if total += (location{}).partSize(number); number == 500 && total < 100<<30 {
 			t.Errorf("500 parts hold only %d bytes", total)
 		}
 	}
@@ -91,6 +91,7 @@ func TestLocations(t *testing.T) {
 		"s3:///path":                "s3://BUCKET",
 		"s3://key:secret@b":         "takes no credentials",
 		"s3://b?endpoint=host:9000": "must be http://",
+		"s3://b?part-size=64":       "from 5MiB to 5GiB",
 		"s3://b?regoin=r":           `unknown S3 parameter "regoin"`,
 	} {
 		if _, err := parseLocation(text); err == nil || !strings.Contains(err.Error(), want) {
