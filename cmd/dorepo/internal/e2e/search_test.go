@@ -25,6 +25,8 @@ func TestSearchOverDOP(t *testing.T) {
 		"/repository&field:objatt_year=987&field:elatt_read%255Fme.txt_internal.size=5"; !strings.HasSuffix(got, want) {
 		t.Errorf("got  %s\nwant %s", got, want)
 	}
+	wantOutput(t, s.run("search", "Annual: report", "--field", "title", "--field", "YEAR, elatt_read_me.txt_internal.size"), second+"\tAnnual report\t987\t5")
+	s.try("search", "annual", "--field", "element").fails(t, "dorepo ls")
 	s.try("search", `title:"open`).fails(t, "character 7", "never closed")
 
 	s.kill()

@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -13,6 +15,7 @@ import (
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/command"
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/terminal"
 	"github.com/dorepo/dorepo/dop/client"
+	"github.com/dorepo/dorepo/repo/search"
 )
 
 // searchPageSize is the page in which --all fetches its hits.
@@ -33,11 +36,11 @@ func newSearchCommand() *cobra.Command {
 		Long: `Find objects by their attributes, and print their IDs.
 
 A query has words, "phrases", FIELD:VALUE, AND, OR, NOT, parentheses, a trailing *
-and [ranges TO ranges]. The fields are id, objatt_KEY, elatt_ELEMENT_KEY,
-objcreated and objmodified.`,
+and [ranges TO ranges]. A field is an attribute's name, or id, objatt_KEY,
+elatt_ELEMENT_KEY, objcreated or objmodified.`,
 		Example: `  dorepo search annual report
-  dorepo search 'objatt_title:"annual report" AND NOT objatt_year:1923'
-  dorepo search 'report*' --field objatt_title --sort 'objmodified DESC'`,
+  dorepo search 'title:"annual report" AND NOT year:1923'
+  dorepo search 'report*' --field title --sort 'objmodified DESC'`,
 		Args: cobra.MinimumNArgs(1),
 	}
 	flags := cmd.Flags()
@@ -60,6 +63,12 @@ func (s *searchCommand) run(cmd *cobra.Command, c *command.Connection, args []st
 	}
 	if s.limit < 1 || s.page < 1 {
 		return errors.New("--limit and --page start at 1")
+	}
+	if len(s.fields) > 0 {
+		s.fields = strings.Split(strings.Join(s.fields, ","), ",") // as the server reads them
+	}
+	if slices.Contains(s.fields, "element") {
+		return errors.New("--field cannot print the names of elements; dorepo ls ID lists them")
 	}
 	query := client.Query{
 		Text: strings.Join(args, " "), PageSize: s.limit, Page: s.page - 1, Sort: s.sort, Fields: s.fields, UpToDate: !s.noWait,
@@ -105,10 +114,21 @@ func (s *searchCommand) printPage(ctx context.Context, c *client.Client, query c
 func (s *searchCommand) printHit(out io.Writer, hit client.Hit) error {
 	cells := []string{hit.Object}
 	for _, field := range s.fields {
-		cells = append(cells, hit.Fields[field])
+		cells = append(cells, fieldOf(hit, field))
 	}
 	return terminal.PrintRow(out, *s.asJSON, struct {
 		ID     string            `json:"id"`
 		Fields map[string]string `json:"fields"`
 	}{hit.Object, hit.Fields}, cells...)
+}
+
+// fieldOf finds a field under any spelling that a query would take for it.
+func fieldOf(hit client.Hit, name string) string {
+	name = strings.TrimSpace(name)
+	for _, spelled := range slices.Concat([]string{name, "objatt_" + name}, slices.Sorted(maps.Keys(hit.Fields))) {
+		if value, found := hit.Fields[spelled]; found && search.FieldKey(spelled) == search.FieldKey(name) {
+			return value
+		}
+	}
+	return ""
 }
