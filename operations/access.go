@@ -48,6 +48,11 @@ func (s *Service) identities(caller Caller) []string {
 // Access returns what the caller may do to an object. It reads only caches
 // once they are warm, and nothing at all for an Unrestricted caller.
 func (s *Service) Access(ctx context.Context, caller Caller, object *repo.Object) (Access, error) {
+	return s.access(ctx, caller, object, func() (*repo.Element, error) { return s.repo.Internal(ctx, object.ID, rights.ObjectElement) })
+}
+
+// access is Access by whatever rules of its own the object is given.
+func (s *Service) access(ctx context.Context, caller Caller, object *repo.Object, ownRules func() (*repo.Element, error)) (Access, error) {
 	a := Access{Object: object, service: s, identities: s.identities(caller), anonymous: isAnonymous(caller.ID)}
 	if !a.anonymous {
 		// To be the object is not delegated, or a group's members could rewrite the group.
@@ -57,8 +62,11 @@ func (s *Service) Access(ctx context.Context, caller Caller, object *repo.Object
 	if a.full || !object.Live() {
 		return a, nil
 	}
-	var err error
-	if a.rules, a.ownRules, err = s.rules.rules.get(ctx, object.ID, rights.ObjectElement); err == nil && !a.ownRules {
+	own, err := ownRules()
+	if err == nil {
+		a.rules, a.ownRules, err = s.rules.rules.of(ctx, object.ID, own)
+	}
+	if err == nil && !a.ownRules {
 		a.rules, _, err = s.rules.rules.get(ctx, s.options.ID, rights.DefaultElement)
 	}
 	if err != nil {
@@ -114,6 +122,8 @@ func (a *Access) Allows(operation string, params dop.Pairs) bool {
 		return a.allowsPut(dop.NewPairs(paramElement, rulesElement(params)))
 	case opGetRights:
 		return a.Reads(rulesElement(params))
+	case opChange, opStage, opStaged, opUnstage:
+		return a.allowsChange(params)
 	}
 	need := rights.AnyLine
 	if known := a.service.table[operation]; known != nil && known.Reserved {
@@ -153,13 +163,27 @@ func (a *Access) lets(operation, element string) bool {
 	return a.decide(operation, ruleParams{element: element}, rights.AnyLine) == rights.Accept
 }
 
+func isOfChange(operation string) bool {
+	return operation == opChange || operation == opStage || operation == opStaged || operation == opUnstage
+}
+
+// allowsChange lets whoever may write anything begin a change. Each part is then checked by itself.
+func (a *Access) allowsChange(params dop.Pairs) bool {
+	if creating(params) {
+		return a.Allows(dop.OpCreateObject, params)
+	}
+	return slices.ContainsFunc([]string{dop.OpPutElement, dop.OpDeleteElement, dop.OpSetAttributes, dop.OpDeleteAttributes, dop.OpDeleteObject},
+		func(write string) bool { return a.Allows(write, nil) || a.allowsSome(a.service.table[write]) })
+}
+
 func (a *Access) allowsPut(params dop.Pairs) bool {
 	element := elementOrDefault(params)
 	appending := "0"
 	if yes, _ := params.Bool(paramAppend, false); yes {
 		appending = "1"
 	}
-	attributes := params.Sub(paramAttributes)
+	// A file's time comes with its bytes.
+	attributes := slices.DeleteFunc(params.Sub(paramAttributes), func(p dop.Pair) bool { return p.Key == repo.AttributeFileTime })
 	// Rules see one spelling of the flag, however it was written.
 	params = append(slices.Clip(params), dop.Pair{Key: paramAppend, Value: appending})
 	return a.allowsOn(dop.OpPutElement, element, params) && a.allowsEach(dop.OpSetAttributes, element, attributes)

@@ -65,6 +65,10 @@ func TestEveryOperationAsEveryCaller(t *testing.T) {
 		{"dorepo/rights", admins, false, nil},
 		{"dorepo/grant", admins, false, []string{"caller", "x/y", "role", "read"}},
 		{"dorepo/revoke", admins, false, []string{"caller", "x/y"}},
+		{"dorepo/staged", writers, false, []string{"batch", "b"}},
+		{"dorepo/unstage", writers, false, []string{"batch", "b"}},
+		{"dorepo/stage", writers, false, []string{"batch", "b"}},
+		{"dorepo/change", writers, false, []string{"att.k", "v"}},
 		{"dorepo/verify", admins, true, nil},
 		{dop.OpDeleteObject, admins, false, nil},
 	}
@@ -101,7 +105,11 @@ func TestEveryOperationAsEveryCaller(t *testing.T) {
 			if promised := column(t, answer, "result") == "1"; promised != want {
 				t.Errorf("%s promised to %s: %v", row.operation, name, promised)
 			}
-			_, _, err := caller.send(object, row.operation, credential, row.params...)
+			input := credential
+			if strings.HasPrefix(row.operation, "dorepo/") {
+				input = putLines("e", "content")
+			}
+			_, _, err := caller.send(object, row.operation, input, row.params...)
 			if want && err != nil || !want && dop.CodeOf(err) != dop.ErrDenied {
 				t.Errorf("%s as %s: %v", row.operation, name, err)
 			}

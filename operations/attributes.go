@@ -1,6 +1,7 @@
 package operations
 
 import (
+	"cmp"
 	"context"
 	"iter"
 
@@ -15,29 +16,57 @@ func attributesOf(params dop.Pairs) map[string]string {
 	return nil
 }
 
-// SetAttributes sets attributes of an object, or of an element if one is named, as 1037/49 does.
-func (s *Service) SetAttributes(ctx context.Context, caller Caller, id, element string, attributes map[string]string) error {
+func attributeParams(element string, attributes map[string]string) dop.Pairs {
 	params := dop.NewPairs(paramElement, element)
 	params.AddMap(paramAttributes, attributes)
-	return s.Perform(ctx, caller, request(id, dop.OpSetAttributes, params), func(task *Task) error { return s.serveSetAttributes(ctx, task, nil) })
+	return params
+}
+
+func unsetParams(element string, keys []string) dop.Pairs {
+	params := dop.NewPairs(paramElement, element)
+	params.AddArray(paramAttributes, keys)
+	return params
+}
+
+// SetAttributes sets attributes of an object, or of an element if one is named, as 1037/49 does.
+func (s *Service) SetAttributes(ctx context.Context, caller Caller, id, element string, attributes map[string]string) error {
+	return s.Perform(ctx, caller, request(id, dop.OpSetAttributes, attributeParams(element, attributes)), func(task *Task) error {
+		return s.setAttributes(ctx, task, element, attributes)
+	})
 }
 
 func (s *Service) serveSetAttributes(ctx context.Context, task *Task, _ *dop.Call) error {
-	return s.repo.SetAttributes(ctx, task.Access.Object, task.Params.Get(paramElement), attributesOf(task.Params))
+	return s.setAttributes(ctx, task, task.Params.Get(paramElement), attributesOf(task.Params))
+}
+
+func (s *Service) setAttributes(ctx context.Context, task *Task, element string, attributes map[string]string) error {
+	if element == "" {
+		return s.commitPart(ctx, task, repo.Change{Attributes: attributes}, nil)
+	}
+	return s.commitPart(ctx, task, repo.Change{}, &repo.Part{Name: element, Attributes: attributes})
 }
 
 // DeleteAttributes removes attributes of an object, or of an element if one is named, as 1037/51 does.
 func (s *Service) DeleteAttributes(ctx context.Context, caller Caller, id, element string, keys []string) error {
-	params := dop.NewPairs(paramElement, element)
-	params.AddArray(paramAttributes, keys)
-	return s.Perform(ctx, caller, request(id, dop.OpDeleteAttributes, params), func(task *Task) error { return s.serveDeleteAttributes(ctx, task, nil) })
+	return s.Perform(ctx, caller, request(id, dop.OpDeleteAttributes, unsetParams(element, keys)), func(task *Task) error {
+		return s.deleteAttributes(ctx, task, element, keys)
+	})
 }
 
 func (s *Service) serveDeleteAttributes(ctx context.Context, task *Task, _ *dop.Call) error {
-	if _, err := required(task.Params, paramAttributes); err != nil {
-		return err
+	return s.deleteAttributes(ctx, task, task.Params.Get(paramElement), task.Params.Array(paramAttributes))
+}
+
+func (s *Service) deleteAttributes(ctx context.Context, task *Task, element string, keys []string) error {
+	switch {
+	case len(keys) == 0:
+		return missing(paramAttributes)
+	case element == "":
+		return s.commitPart(ctx, task, repo.Change{Unset: keys}, nil)
+	case s.repo.CheckElementName(element) != nil:
+		return nil // no element has such a name
 	}
-	return s.repo.DeleteAttributes(ctx, task.Access.Object, task.Params.Get(paramElement), task.Params.Array(paramAttributes))
+	return s.commitPart(ctx, task, repo.Change{}, &repo.Part{Name: element, Unset: keys})
 }
 
 // Describe gives use an object whose attributes the caller may read, as
@@ -48,42 +77,55 @@ func (s *Service) Describe(ctx context.Context, caller Caller, id string, use fu
 
 // Elements lists the elements that Access.SeesElement allows, whose names follow after, in byte order.
 func (s *Service) Elements(ctx context.Context, access *Access, after string) iter.Seq2[*repo.Element, error] {
-	return s.elements(ctx, access, dop.OpGetAttributes, after)
+	return access.described(dop.OpGetAttributes, s.repo.Elements(ctx, access.Object, after))
 }
 
-func (s *Service) elements(ctx context.Context, access *Access, operation, after string) iter.Seq2[*repo.Element, error] {
+// described leaves out of a listing the elements that an operation may not describe.
+func (a *Access) described(operation string, elements iter.Seq2[*repo.Element, error]) iter.Seq2[*repo.Element, error] {
 	return func(yield func(*repo.Element, error) bool) {
-		for element, err := range s.repo.Elements(ctx, access.Object, after) {
-			if (err != nil || access.lets(operation, element.Name)) && !yield(element, withCode(err)) {
+		for element, err := range elements {
+			if (err != nil || a.lets(operation, element.Name)) && !yield(element, withCode(err)) {
 				return
 			}
 		}
 	}
 }
 
+// view returns one state of the task's object, and gives the task the Access that the rules of that state allow.
+func (s *Service) view(ctx context.Context, task *Task, readable bool) (*repo.View, error) {
+	view, err := s.repo.View(ctx, task.Access.Object, readable)
+	if err != nil {
+		return nil, err
+	}
+	if task.Access, err = s.access(ctx, task.Caller, view.Object, func() (*repo.Element, error) { return view.Rules, nil }); err == nil {
+		err = task.needs(task.operation.ID, task.Params)
+	}
+	if err != nil {
+		view.Close()
+		return nil, err
+	}
+	return view, nil
+}
+
 func (s *Service) serveGetAttributes(ctx context.Context, task *Task, call *dop.Call) error {
-	object := task.Access.Object
 	if name := task.Params.Get(paramElement); name != "" {
-		element, err := s.repo.Element(ctx, object, name)
+		element, err := s.element(ctx, task, name)
 		if err != nil {
 			return err
 		}
 		return call.Send(elementAttributes(element))
 	}
-	line := dop.NewMessage("objatts")
-	line.AddMap(paramAttributes, object.AllAttributes())
-	if err := call.Send(line); err != nil {
+	view, err := s.view(ctx, task, false)
+	if err != nil {
 		return err
 	}
-	for element, err := range s.Elements(ctx, &task.Access, "") {
-		if err == nil {
-			err = call.Send(elementAttributes(element))
-		}
-		if err != nil {
-			return err
-		}
+	defer view.Close()
+	line := dop.NewMessage("objatts")
+	line.AddMap(paramAttributes, view.Object.AllAttributes())
+	if err := cmp.Or(call.Succeed(dop.Pair{Key: paramRevision, Value: s.repo.Revision(view.Object)}), call.Send(line)); err != nil {
+		return err
 	}
-	return nil
+	return sendEach(call, task.Access.described(dop.OpGetAttributes, view.Elements()), elementAttributes)
 }
 
 func elementAttributes(element *repo.Element) dop.Message {

@@ -107,7 +107,7 @@ func (s *Service) serveAddCredential(ctx context.Context, task *Task, call *dop.
 	if err := s.verifyCertificate(ctx, added, task.Access.Object.ID); err != nil {
 		return err
 	}
-	return s.edit(ctx, task.Access.Object, credentialsElement, func(old []byte) ([]byte, error) {
+	return s.edit(ctx, task, credentialsElement, func(old []byte) ([]byte, error) {
 		kept, err := parseCredentials(old, time.Now())
 		if err != nil {
 			return nil, err

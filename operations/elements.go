@@ -1,6 +1,7 @@
 package operations
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -14,13 +15,32 @@ import (
 
 // Store writes an element, as 1037/6 does. If input fails, the element stays as it was.
 func (s *Service) Store(ctx context.Context, caller Caller, id, element string, input io.Reader, options repo.PutOptions) (content repo.Content, err error) {
-	params := dop.NewPairs(paramElement, element)
+	params := attributeParams(element, options.Attributes)
 	params.AddBool(paramAppend, options.Append)
-	params.AddMap(paramAttributes, options.Attributes)
 	err = s.Perform(ctx, caller, request(id, dop.OpPutElement, params), func(task *Task) error {
-		content, err = s.repo.PutElement(ctx, task.Access.Object, element, task.input(input), options)
+		content, err = s.store(ctx, task, element, task.input(input), options)
 		return err
 	})
+	return content, err
+}
+
+func (s *Service) store(ctx context.Context, task *Task, element string, input io.Reader, options repo.PutOptions) (repo.Content, error) {
+	if err := s.repo.CheckElementName(element); err != nil {
+		return repo.Content{}, err
+	}
+	change, part := repo.Change{Upload: s.repo.NewUpload(), If: options.If}, repo.Part{Name: element, Attributes: options.Attributes}
+	defer change.Upload.Close()
+	if options.Append {
+		change.Edit = &repo.Edit{Part: part, Append: input}
+		if err := s.commitPart(ctx, task, change, nil); err != nil {
+			return repo.Content{}, err
+		}
+		return *change.Edit.Content, nil
+	}
+	content, err := change.Upload.Add(ctx, element, input)
+	if part.Content = &content; err == nil {
+		err = s.commitPart(ctx, task, change, &part)
+	}
 	return content, err
 }
 
@@ -30,7 +50,7 @@ func (s *Service) serveStore(ctx context.Context, task *Task, call *dop.Call) er
 		return err
 	}
 	options := repo.PutOptions{Append: appending, Attributes: attributesOf(task.Params)}
-	content, err := s.repo.PutElement(ctx, task.Access.Object, elementOrDefault(task.Params), call, options)
+	content, err := s.store(ctx, task, elementOrDefault(task.Params), call, options)
 	if err != nil {
 		return err
 	}
@@ -47,17 +67,27 @@ func (s *Service) serveGrantKey(ctx context.Context, task *Task, call *dop.Call)
 	}
 	name := grantedKeyPrefix + strconv.FormatInt(unique, 10)
 	absent := func(element *repo.Element) bool { return element == nil }
-	if _, err := s.repo.PutElement(ctx, task.Access.Object, name, call, repo.PutOptions{If: absent}); err != nil {
+	if _, err := s.store(ctx, task, name, call, repo.PutOptions{If: absent}); err != nil {
 		return err
 	}
 	return call.Succeed(dop.Pair{Key: paramElement, Value: name})
+}
+
+// element returns an element of the task's object. One that was written after
+// the task was admitted may have come with other rules, so they are asked again.
+func (s *Service) element(ctx context.Context, task *Task, name string) (*repo.Element, error) {
+	element, err := s.repo.Element(ctx, task.Access.Object, name)
+	if err == nil && !task.Access.full && element.Stamp > task.Access.Object.Modified {
+		err = s.admit(ctx, task)
+	}
+	return element, err
 }
 
 // Read gives use an element and its bytes, as 1037/5 does. The bytes are
 // fetched only as they are read, and not after use returns.
 func (s *Service) Read(ctx context.Context, caller Caller, id, element string, use func(*repo.Element, io.ReadSeeker) error) error {
 	return s.Perform(ctx, caller, request(id, dop.OpGetElement, dop.NewPairs(paramElement, element)), func(task *Task) error {
-		found, err := s.repo.Element(ctx, task.Access.Object, elementOrDefault(task.Params))
+		found, err := s.element(ctx, task, cmp.Or(element, defaultElement))
 		if err != nil {
 			return err
 		}
@@ -129,7 +159,7 @@ func (s *Service) serveRead(ctx context.Context, task *Task, call *dop.Call) err
 	if err != nil {
 		return err
 	}
-	element, err := s.repo.Element(ctx, task.Access.Object, elementOrDefault(task.Params))
+	element, err := s.element(ctx, task, elementOrDefault(task.Params))
 	if err != nil {
 		return err
 	}
@@ -151,7 +181,7 @@ func (s *Service) serveRead(ctx context.Context, task *Task, call *dop.Call) err
 // DeleteElement removes an element, as 1037/7 does. A condition that is not nil works as repo.PutOptions.If does.
 func (s *Service) DeleteElement(ctx context.Context, caller Caller, id, element string, condition func(*repo.Element) bool) error {
 	return s.Perform(ctx, caller, request(id, dop.OpDeleteElement, dop.NewPairs(paramElement, element)), func(task *Task) error {
-		return s.repo.DeleteElement(ctx, task.Access.Object, element, condition)
+		return s.deleteElement(ctx, task, element, condition)
 	})
 }
 
@@ -160,24 +190,31 @@ func (s *Service) serveDeleteElement(ctx context.Context, task *Task, _ *dop.Cal
 	if err != nil {
 		return err
 	}
-	return s.repo.DeleteElement(ctx, task.Access.Object, element, nil)
+	return s.deleteElement(ctx, task, element, nil)
+}
+
+func (s *Service) deleteElement(ctx context.Context, task *Task, element string, condition func(*repo.Element) bool) error {
+	return s.commitPart(ctx, task, repo.Change{If: condition}, &repo.Part{Name: element, Remove: true})
 }
 
 func required(params dop.Pairs, key string) (string, error) {
 	if value := params.Get(key); value != "" {
 		return value, nil
 	}
-	return "", dop.Errorf(dop.ErrBadRequest, "the parameter %s is missing", key)
+	return "", missing(key)
+}
+
+func missing(param string) error {
+	return dop.Errorf(dop.ErrBadRequest, "the parameter %s is missing", param)
 }
 
 func (s *Service) serveListElements(ctx context.Context, task *Task, call *dop.Call) error {
-	for element, err := range s.elements(ctx, &task.Access, dop.OpListElements, "") {
-		if err == nil {
-			err = call.Send(dop.NewMessage("misc", paramElement, element.Name))
-		}
-		if err != nil {
-			return err
-		}
+	view, err := s.view(ctx, task, false)
+	if err != nil {
+		return err
 	}
-	return nil
+	defer view.Close()
+	return sendEach(call, task.Access.described(dop.OpListElements, view.Elements()), func(element *repo.Element) dop.Message {
+		return dop.NewMessage("misc", paramElement, element.Name)
+	})
 }

@@ -35,7 +35,8 @@ func (s *Service) serveAbsent(ctx context.Context, task *Task, call *dop.Call, a
 // route returns the rule that forwards a task, or nil, and notes the destination in the task.
 func (s *Service) route(ctx context.Context, task *Task) (*rights.Route, rights.Lists, error) {
 	query := rights.Request{Operation: handle.Fold(task.Operation), Identities: s.identities(task.Caller)}
-	if s.peers == nil || handle.CheckName(task.Object) != nil {
+	// A stage belongs to one caller, and all whom a route proxies would share one.
+	if staging := task.Params.Get(paramBatch) != "" && isOfChange(query.Operation); staging || s.peers == nil || handle.CheckName(task.Object) != nil {
 		return nil, query.Lists, nil
 	}
 	routes, _, err := s.rules.routes.get(ctx, s.options.ID, rights.ForwardingElement)
@@ -110,7 +111,7 @@ func passedOn(err error) error {
 // takesInput reports whether the caller may send anything, as it may for any operation not known here.
 func takesInput(task *Task) bool {
 	switch task.Operation {
-	case dop.OpPutElement, dop.OpAddCredential, dop.OpGrantKey, dop.OpPushTransaction:
+	case dop.OpPutElement, dop.OpAddCredential, dop.OpGrantKey, dop.OpPushTransaction, opChange:
 		return true
 	case dop.OpCreateObject:
 		return task.Params.Get(paramInitEncoding) != ""

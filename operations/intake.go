@@ -2,107 +2,189 @@ package operations
 
 import (
 	"context"
+	"io"
 	"iter"
-
-	"golang.org/x/sync/semaphore"
 
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/repo"
 )
 
-// A deposit's elements are all in memory until its one commit has ended. Light
-// deposits have places of their own, so that they never queue behind a heavy one.
-const (
-	lightDeposits, lightDepositBytes = 64, 2 << 20
-	// Heavy ones share heavyDepositBytes; one that needs more runs alone.
-	heavyDeposits, heavyDepositBytes = 4, 256 << 20
+// maxRightsChanges bounds the work of editing an object's rules in one change.
+const maxRightsChanges = 100
 
-	// fileMemory is about what the commit of one File takes.
-	fileMemory = 1 << 10
-	// maxInternalBytes bounds the internal elements of one deposit, whose bytes all wait in memory.
-	maxInternalBytes = 16 << 20
-)
-
-type depositRoom struct{ light, heavy *semaphore.Weighted }
-
-func newDepositRoom() depositRoom {
-	return depositRoom{semaphore.NewWeighted(lightDeposits), semaphore.NewWeighted(heavyDepositBytes)}
-}
-
-// intake gathers the elements of an object that is yet to be created.
+// intake gathers the parts of a change, and checks the right to each before it takes the bytes.
 type intake struct {
-	service       *Service
-	object        *repo.NewObject
-	upload        *repo.Upload
-	internalBytes int64
-	leave         func()
+	service *Service
+	task    *Task
+	change  repo.Change
+	rights  []RightsChange
+	public  *bool
+	keep    bool
+	parts   int
 }
 
 // newIntake returns an intake, which must be closed after the commit.
-func (s *Service) newIntake(object *repo.NewObject) *intake {
-	return &intake{service: s, object: object, upload: s.repo.NewUpload(), leave: func() {}}
-}
-
-func (in *intake) close() {
-	in.leave()
-	in.upload.Close()
-}
-
-// reserve waits until there is room for a deposit that takes so much memory. It is called once.
-func (in *intake) reserve(ctx context.Context, memory int64) error {
-	room, share := in.service.deposits.light, int64(1)
-	if memory > lightDepositBytes {
-		room, share = in.service.deposits.heavy, min(max(memory, heavyDepositBytes/heavyDeposits), heavyDepositBytes)
+func (s *Service) newIntake(ctx context.Context, task *Task, change *Change) (*intake, error) {
+	in := &intake{service: s, task: task, public: change.Public, keep: change.Keep, change: repo.Change{
+		Delete: change.Delete, Attributes: change.Attributes, Unset: change.Unset, Message: change.Message, Revision: change.Revision,
+	}}
+	switch {
+	case !change.Create:
+		in.change.Object = task.Access.Object
+	case !isAnonymous(task.Caller.ID):
+		in.change.Creator = task.Caller.ID
 	}
-	if err := room.Acquire(ctx, share); err != nil {
-		return err
+	if change.Create && change.ID != "" {
+		if err := s.checkChosenID(ctx, task.Caller, change.ID); err != nil {
+			return nil, err
+		}
 	}
-	in.leave = func() { room.Release(share) }
-	return nil
+	in.change.ID, in.change.Name, in.rights = change.ID, change.Name, change.Rights
+	if err := in.checkObject(); err != nil {
+		return nil, err
+	}
+	in.change.Upload = s.repo.NewUpload()
+	return in, nil
 }
 
-// checkName lets only a creator, who could write them afterwards, deposit rules, credentials or keys.
-func (in *intake) checkName(name string) error {
-	if in.object.Creator == "" && isGuarded(name) {
-		return dop.Errorf(dop.ErrDenied, "an anonymous caller may not deposit the element %q", clip(name))
+func (in *intake) close() { in.change.Upload.Close() }
+
+func (in *intake) creates() bool { return in.change.Object == nil }
+
+func (in *intake) changesRights() bool { return len(in.rights) > 0 || in.public != nil }
+
+// checkObject checks the right to what the change does to the object itself.
+func (in *intake) checkObject() error {
+	switch change := &in.change; {
+	case len(in.rights) > maxRightsChanges:
+		return dop.Errorf(dop.ErrBadRequest, "the change is past the limit of %d grants and revocations", maxRightsChanges)
+	case in.creates() && change.Creator == "" && in.changesRights():
+		return dop.Errorf(dop.ErrDenied, "an anonymous caller may not say who can read an object")
+	case in.creates():
+		return nil
+	case change.Delete && (in.parts > 0 || in.changesRights() || len(change.Attributes)+len(change.Unset) > 0):
+		return dop.Errorf(dop.ErrBadRequest, "a change that deletes an object can do nothing else")
+	case change.Delete && change.Object.Key == in.service.key:
+		return dop.Errorf(dop.ErrBadRequest, "the repository's own object cannot be deleted")
+	case change.Delete:
+		return in.task.needs(dop.OpDeleteObject, in.task.Params)
 	}
-	return in.service.repo.CheckElementName(name)
+	if in.changesRights() {
+		if err := in.task.needs(opGrant, nil); err != nil {
+			return err
+		}
+	}
+	return in.checkAttributes("", in.change.Attributes, in.change.Unset)
 }
 
-func (in *intake) checkSize(name string, size int64) error {
-	if !repo.IsInternal(name) {
+func (in *intake) checkAttributes(element string, set map[string]string, unset []string) error {
+	if len(set) > 0 {
+		if err := in.task.needs(dop.OpSetAttributes, attributeParams(element, set)); err != nil {
+			return err
+		}
+	}
+	if len(unset) == 0 {
 		return nil
 	}
-	if in.internalBytes += size; in.internalBytes > maxInternalBytes {
-		return dop.Errorf(dop.ErrBadRequest, "the deposit's internal.* elements are past the limit of %d bytes together", maxInternalBytes)
-	}
-	return nil
+	return in.task.needs(dop.OpDeleteAttributes, unsetParams(element, unset))
 }
 
-func (in *intake) addFiles(ctx context.Context, task *Task, files iter.Seq2[File, error]) error {
-	names, limit := map[string]bool{}, in.service.options.MaxZipEntries
-	for file, err := range files {
-		switch {
-		case err != nil:
+// check checks the right to a part, of whose Content it needs to know only whether there is any.
+func (in *intake) check(part *repo.Part, writesBytes bool) error {
+	switch {
+	case in.creates() && in.change.Creator == "" && isGuarded(part.Name):
+		// Only a creator, who could write them afterwards, deposits rules, credentials or keys.
+		return dop.Errorf(dop.ErrDenied, "an anonymous caller may not deposit the element %q", clip(part.Name))
+	case in.creates():
+		return nil
+	case part.Remove:
+		return in.task.needs(dop.OpDeleteElement, dop.NewPairs(paramElement, part.Name))
+	case writesBytes:
+		if err := in.task.needs(dop.OpPutElement, attributeParams(part.Name, part.Attributes)); err != nil {
 			return err
-		case names[file.Name]:
-			return dop.Errorf(dop.ErrBadRequest, "two files are named %q", file.Name)
-		case len(names) == limit:
-			return dop.Errorf(dop.ErrBadRequest, "the deposit is past the limit of %d files", limit)
 		}
-		if err := in.checkName(file.Name); err != nil {
-			return err
-		}
-		content, err := in.upload.Add(ctx, file.Name, task.input(file.Body))
+		return in.checkAttributes(part.Name, nil, part.Unset)
+	case len(part.Attributes)+len(part.Unset) == 0:
+		return in.task.needs(dop.OpSetAttributes, attributeParams(part.Name, nil))
+	}
+	return in.checkAttributes(part.Name, part.Attributes, part.Unset)
+}
+
+// admit counts a part and checks it, before its bytes are taken.
+func (in *intake) admit(part *repo.Part, writesBytes bool) error {
+	if in.parts++; in.parts > in.service.options.MaxZipEntries {
+		return dop.Errorf(dop.ErrBadRequest, "the deposit is past the limit of %d files", in.service.options.MaxZipEntries)
+	}
+	if err := in.service.repo.CheckElementName(part.Name); err != nil {
+		return err
+	}
+	return in.check(part, writesBytes)
+}
+
+// store takes a part that has been admitted, with its bytes unless body is nil.
+func (in *intake) store(ctx context.Context, part repo.Part, body io.Reader) error {
+	if body != nil {
+		content, err := in.change.Upload.Add(ctx, part.Name, body)
 		if err != nil {
 			return err
 		}
-		if err := in.checkSize(file.Name, content.Size); err != nil {
+		part.Content = &content
+	}
+	return in.change.Upload.Queue(part)
+}
+
+func (in *intake) addFiles(ctx context.Context, files iter.Seq2[File, error]) error {
+	for file, err := range files {
+		part := repo.Part{Name: file.Name, Attributes: file.Attributes, Unset: file.Unset, Remove: file.Remove}
+		if err == nil {
+			err = in.admit(&part, file.Body != nil)
+		}
+		if file.Body != nil {
+			file.Body = in.task.input(file.Body)
+		}
+		if err == nil {
+			err = in.store(ctx, part, file.Body)
+		}
+		if err != nil {
 			return err
 		}
-		names[file.Name] = true
-		in.object.Elements = append(in.object.Elements, repo.NewElement{Name: file.Name, Content: content, Attributes: file.Attributes})
 	}
-	// Only now, or a slow sender would keep the room from others.
-	return in.reserve(ctx, int64(len(names))*fileMemory)
+	return nil
+}
+
+func (in *intake) recheck() error {
+	if err := in.checkObject(); err != nil || in.creates() {
+		return err
+	}
+	for part, err := range in.change.Upload.Parts() {
+		if err == nil {
+			err = in.check(&part, part.Content != nil)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (in *intake) commit(ctx context.Context) (object *repo.Object, err error) {
+	if err := in.checkObject(); err != nil {
+		return nil, err
+	}
+	if in.changesRights() {
+		if object = in.change.Object; in.creates() {
+			object = &repo.Object{ID: in.change.ID, Key: in.service.repo.Case().Key(in.change.ID), Creator: in.change.Creator}
+		}
+		if in.change.Edit, err = in.service.rulesEdit(ctx, object, false, in.rights, in.public); err != nil {
+			return nil, err
+		}
+	}
+	condition, explain := keeping()
+	if in.keep {
+		in.change.If = condition
+	}
+	if object, err = in.service.commit(ctx, in.task, in.change, in.recheck); err == nil && in.creates() {
+		in.task.created = object.ID
+	}
+	return object, explain(err)
 }

@@ -2,11 +2,9 @@ package operations
 
 import (
 	"context"
-	"io"
 	"iter"
 
 	"github.com/dorepo/dorepo/dop"
-	"github.com/dorepo/dorepo/repo"
 )
 
 const (
@@ -15,45 +13,13 @@ const (
 	zipEncoding       = "basiczip"
 )
 
-// Deposit is an object to create.
-type Deposit struct {
-	ID         string // minted if empty
-	Name       string // goes into the handle as CNRI.OBJECT_NAME
-	Attributes map[string]string
-	// Zip, if not nil, holds the elements. Nothing is created unless all of it can be read.
-	Zip io.Reader
-	// Files, if not nil, gives the elements in place of a Zip. An error from it creates nothing.
-	Files iter.Seq2[File, error]
-}
-
-// File is an element of a Deposit. Its Body is read to the end before the next File is asked for.
-type File struct {
-	Name       string
-	Attributes map[string]string
-	Body       io.Reader
-}
-
 // Create makes an object, as 1037/1 does, and returns its ID.
 func (s *Service) Create(ctx context.Context, caller Caller, deposit Deposit) (id string, err error) {
-	var params dop.Pairs
-	if deposit.ID != "" {
-		params.Add(paramObject, deposit.ID)
+	object, err := s.Change(ctx, caller, Change{Deposit: deposit, Create: true})
+	if err != nil {
+		return "", err
 	}
-	if deposit.Name != "" {
-		params.Add(paramObjectName, deposit.Name)
-	}
-	if deposit.Zip != nil {
-		params.Add(paramInitEncoding, zipEncoding)
-	}
-	params.AddMap(paramAttributes, deposit.Attributes)
-	err = s.Perform(ctx, caller, request(s.options.ID, dop.OpCreateObject, params), func(task *Task) error {
-		if deposit.Zip != nil {
-			deposit.Zip = task.input(deposit.Zip)
-		}
-		id, err = s.create(ctx, task, deposit)
-		return err
-	})
-	return id, err
+	return object.ID, nil
 }
 
 func request(id, operation string, params dop.Pairs) dop.Request {
@@ -68,11 +34,11 @@ func (s *Service) serveCreate(ctx context.Context, task *Task, call *dop.Call) e
 		}
 		deposit.Zip = call
 	}
-	id, err := s.create(ctx, task, deposit)
+	object, err := s.change(ctx, task, Change{Deposit: deposit, Create: true}, nil)
 	if err != nil {
 		return err
 	}
-	result := dop.NewMessage("response", paramObject, id)
+	result := dop.NewMessage("response", paramObject, object.ID)
 	if deposit.Zip != nil {
 		// Older clients take the line after the first status line for the result.
 		result.Add("initstatus", "success")
@@ -83,42 +49,15 @@ func (s *Service) serveCreate(ctx context.Context, task *Task, call *dop.Call) e
 	return call.Send(result)
 }
 
-func (s *Service) create(ctx context.Context, task *Task, deposit Deposit) (string, error) {
-	if deposit.ID != "" {
-		if err := s.checkChosenID(ctx, task.Caller, deposit.ID); err != nil {
-			return "", err
-		}
-	}
-	object := repo.NewObject{ID: deposit.ID, Name: deposit.Name, Attributes: deposit.Attributes}
-	if !isAnonymous(task.Caller.ID) {
-		object.Creator = task.Caller.ID
-	}
-	var err error
-	if deposit.Zip != nil || deposit.Files != nil {
-		in := s.newIntake(&object)
-		defer in.close()
-		if deposit.Zip != nil {
-			err = in.addZip(ctx, deposit.Zip)
-		} else {
-			err = in.addFiles(ctx, task, deposit.Files)
-		}
-	}
-	if err == nil {
-		task.created, err = s.repo.Create(ctx, object)
-	}
-	return task.created, err
-}
-
 // Delete removes an object, as 1037/45 does. Its handle stays.
 func (s *Service) Delete(ctx context.Context, caller Caller, id string) error {
-	return s.Perform(ctx, caller, request(id, dop.OpDeleteObject, nil), func(task *Task) error { return s.serveDelete(ctx, task, nil) })
+	_, err := s.Change(ctx, caller, Change{Deposit: Deposit{ID: id}, Delete: true})
+	return err
 }
 
 func (s *Service) serveDelete(ctx context.Context, task *Task, _ *dop.Call) error {
-	if task.Access.Object.Key == s.key {
-		return dop.Errorf(dop.ErrBadRequest, "the repository's own object cannot be deleted")
-	}
-	return s.repo.Delete(ctx, task.Access.Object)
+	_, err := s.change(ctx, task, Change{Delete: true}, nil)
+	return err
 }
 
 func serveExists(_ context.Context, _ *Task, call *dop.Call) error { return sendResult(call, true) }
@@ -127,6 +66,19 @@ func sendResult(call *dop.Call, result bool) error {
 	answer := dop.NewMessage("response")
 	answer.AddBool("result", result)
 	return call.Send(answer)
+}
+
+// sendEach sends a line for each item of a listing.
+func sendEach[T any](call *dop.Call, items iter.Seq2[T, error], line func(T) dop.Message) error {
+	for item, err := range items {
+		if err == nil {
+			err = call.Send(line(item))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (s *Service) serveListObjects(ctx context.Context, task *Task, call *dop.Call) error {

@@ -51,8 +51,16 @@ func newRuleCache[T any](repository *repo.Repository, log zerolog.Logger, parse 
 // does not parse, which only mirroring can bring, is found but nil.
 func (c *ruleCache[T]) get(ctx context.Context, id, name string) (parsed *T, found bool, err error) {
 	element, err := c.repo.Internal(ctx, id, name)
-	if err != nil || element == nil || element.Size == 0 {
+	if err != nil {
 		return nil, false, err
+	}
+	return c.of(ctx, id, element)
+}
+
+// of is get for an element, or nil, of the object id.
+func (c *ruleCache[T]) of(ctx context.Context, id string, element *repo.Element) (parsed *T, found bool, err error) {
+	if element == nil || element.Size == 0 {
+		return nil, false, nil
 	}
 	files := c.small
 	if element.Size > smallRuleBytes {
@@ -66,7 +74,7 @@ func (c *ruleCache[T]) get(ctx context.Context, id, name string) (parsed *T, fou
 		return nil, false, err
 	}
 	if parsed, err = c.parse(data, c.repo.Case()); err != nil {
-		c.log.Error().Str("object", id).Str("element", name).Err(err).Msg("rules do not parse, so they deny everything")
+		c.log.Error().Str("object", id).Str("element", element.Name).Err(err).Msg("rules do not parse, so they deny everything")
 		parsed = nil
 	}
 	files.Add(element.SHA256, parsed)

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/rs/zerolog"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/dop/client"
@@ -96,9 +97,9 @@ type Service struct {
 	order    []*Operation
 	rules    ruleCaches
 	readOnly atomic.Pointer[string]
-	deposits depositRoom
-	peers    *peers         // nil if it cannot forward
-	engine   *search.Engine // nil until EnableSearch
+	zips     *semaphore.Weighted // of the memory of those being unpacked
+	peers    *peers              // nil if it cannot forward
+	engine   *search.Engine      // nil until EnableSearch
 }
 
 // ErrReadOnly is the cause of a write's refusal by a read-only Service.
@@ -116,7 +117,7 @@ func New(repository *repo.Repository, options Options) *Service {
 	s := &Service{
 		peers: newPeers(&options),
 		repo:  repository, options: options, key: repository.Case().Key(options.ID),
-		table: map[string]*Operation{}, rules: newRuleCaches(repository, options.Log), deposits: newDepositRoom(),
+		table: map[string]*Operation{}, rules: newRuleCaches(repository, options.Log), zips: semaphore.NewWeighted(zipMemory),
 	}
 	for _, id := range append(slices.Clone(options.Admins), options.ID) {
 		if !isAnonymous(id) {

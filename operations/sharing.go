@@ -3,7 +3,8 @@ package operations
 import (
 	"bytes"
 	"context"
-	"errors"
+	"crypto/sha256"
+	"encoding/hex"
 	"fmt"
 	"slices"
 	"strings"
@@ -68,52 +69,105 @@ func rulesElement(params dop.Pairs) string {
 	return rights.ObjectElement
 }
 
+// RightsChange gives a role to a caller, or takes it away.
+type RightsChange struct {
+	Caller string // an identity, the name of a list, or "*"
+	Role   string // to revoke, empty means all
+	Revoke bool
+}
+
 // SetPublic lets everyone read an object, or takes from it all that everyone was granted.
 func (s *Service) SetPublic(ctx context.Context, caller Caller, id string, public bool) error {
-	change := request(id, opRevoke, dop.NewPairs(paramCaller, rights.Everyone))
+	change, operation := publishing(public), opRevoke
 	if public {
-		change = request(id, opGrant, dop.NewPairs(paramCaller, rights.Everyone, paramRole, "read"))
+		operation = opGrant
 	}
-	return s.Perform(ctx, caller, change, func(task *Task) error { return s.serveEditRights(ctx, task, nil) })
+	return s.Perform(ctx, caller, request(id, operation, dop.NewPairs(paramCaller, change.Caller, paramRole, change.Role)), func(task *Task) error {
+		return s.editRights(ctx, task, false, change)
+	})
+}
+
+func publishing(public bool) RightsChange {
+	if public {
+		return RightsChange{Caller: rights.Everyone, Role: "read"}
+	}
+	return RightsChange{Caller: rights.Everyone, Revoke: true}
 }
 
 func (s *Service) serveEditRights(ctx context.Context, task *Task, _ *dop.Call) error {
-	edit, err := s.parseEdit(ctx, task)
+	isDefault, err := s.defaultParam(task)
 	if err != nil {
 		return err
 	}
-	apply := revoking(edit)
-	if task.operation.ID == opGrant {
-		apply = edit.Grant
-	}
-	object, name := task.Access.Object, rulesElement(task.Params)
-	// An object's first rules start as a copy of the default ones, which they replace.
-	var inherited []byte
-	if name == rights.ObjectElement {
-		if inherited, err = s.internalData(ctx, s.options.ID, rights.DefaultElement); err != nil {
-			return err
-		}
-	}
-	var before []byte
-	err = s.edit(ctx, object, name, func(old []byte) ([]byte, error) {
-		if before = old; len(old) == 0 {
-			old = inherited
-		}
-		data, err := apply(bytes.TrimPrefix(old, []byte(noRules)))
-		switch {
-		case err != nil:
-			return nil, fmt.Errorf("%w: the present rules must be replaced whole: %w", repo.ErrInvalid, err)
-		case bytes.Equal(data, inherited) && !edit.Creator || len(data)+len(inherited) == 0:
-			return nil, errInherits
-		case len(data) == 0:
-			return []byte(noRules), nil
-		}
-		return data, nil
-	})
-	if !errors.Is(err, errInherits) {
+	change := RightsChange{Caller: task.Params.Get(paramCaller), Role: task.Params.Get(paramRole), Revoke: task.operation.ID == opRevoke}
+	return s.editRights(ctx, task, isDefault, change)
+}
+
+func (s *Service) editRights(ctx context.Context, task *Task, isDefault bool, change RightsChange) error {
+	edit, err := s.rulesEdit(ctx, task.Access.Object, isDefault, []RightsChange{change}, nil)
+	if err != nil {
 		return err
 	}
-	return s.repo.DeleteElement(ctx, object, name, func(e *repo.Element) bool { return e == nil || bytes.Equal(e.Data, before) })
+	return s.commitPart(ctx, task, repo.Change{Edit: edit}, nil)
+}
+
+// rulesEdit applies changes, and then public if it is set, to an object's rules or to the default ones.
+func (s *Service) rulesEdit(ctx context.Context, object *repo.Object, isDefault bool, changes []RightsChange, public *bool) (_ *repo.Edit, err error) {
+	if public != nil {
+		changes = append(slices.Clip(changes), publishing(*public))
+	}
+	edit := &repo.Edit{Part: repo.Part{Name: rights.DefaultElement}, Opens: true}
+	// An object's first rules start as a copy of the default ones, which they replace.
+	var inherited []byte
+	if !isDefault {
+		edit.Name = rights.ObjectElement
+		if inherited, err = s.internalData(ctx, s.options.ID, rights.DefaultElement); err != nil {
+			return nil, err
+		}
+	}
+	steps, ofCreator := make([]func([]byte) ([]byte, error), len(changes)), false
+	for i, change := range changes {
+		step, err := s.parseEdit(ctx, object, isDefault, change)
+		if err != nil {
+			return nil, err
+		}
+		if steps[i], ofCreator = step.Grant, ofCreator || step.Creator; change.Revoke {
+			steps[i], edit.Opens = revoking(step), false
+		}
+	}
+	edit.Apply = func(data []byte) (_ []byte, err error) {
+		if len(data) == 0 {
+			data = inherited
+		}
+		data = bytes.TrimPrefix(data, []byte(noRules))
+		for _, step := range steps {
+			if data, err = step(data); err != nil {
+				return nil, fmt.Errorf("%w: the present rules must be replaced whole: %w", repo.ErrInvalid, err)
+			}
+		}
+		switch {
+		case bytes.Equal(data, inherited) && !ofCreator || len(data)+len(inherited) == 0:
+			data = nil // the object follows the default rules again
+		case len(data) == 0:
+			data = []byte(noRules)
+		}
+		if public != nil && object.Live() {
+			err = s.checkPublic(ctx, object, data, *public)
+		}
+		return data, err
+	}
+	return edit, nil
+}
+
+// checkPublic checks the effect of new rules, since lines that were written by hand can outweigh a change.
+func (s *Service) checkPublic(ctx context.Context, object *repo.Object, rules []byte, public bool) error {
+	sum := sha256.Sum256(rules)
+	own := &repo.Element{Content: repo.Content{Size: int64(len(rules)), SHA256: hex.EncodeToString(sum[:]), Data: rules}}
+	stranger, err := s.access(ctx, Caller{}, object, func() (*repo.Element, error) { return own, nil })
+	if err == nil && stranger.Visible() != public {
+		err = dop.Errorf(dop.ErrExists, `another rule of this object outweighs the change; "dorepo rights show" lists them`)
+	}
+	return err
 }
 
 // revoking counts what anonymous callers were granted by name as granted to everyone, who can all call so.
@@ -129,18 +183,10 @@ func revoking(edit rights.Edit) func([]byte) ([]byte, error) {
 	}
 }
 
-// errInherits ends an edit whose result is the default rules, which the object then follows again.
-var errInherits = errors.New("the rules are the default ones")
-
-func (s *Service) parseEdit(ctx context.Context, task *Task) (edit rights.Edit, err error) {
-	object, granting := task.Access.Object, task.operation.ID == opGrant
-	isDefault, err := s.defaultParam(task)
-	if err != nil {
-		return edit, err
-	}
-	edit = rights.Edit{Case: s.repo.Case(), Operations: []string{rights.Everyone}}
-	if edit.Caller, err = required(task.Params, paramCaller); err != nil {
-		return edit, err
+func (s *Service) parseEdit(ctx context.Context, object *repo.Object, isDefault bool, change RightsChange) (edit rights.Edit, err error) {
+	granting := !change.Revoke
+	if edit = (rights.Edit{Caller: change.Caller, Case: s.repo.Case(), Operations: []string{rights.Everyone}}); edit.Caller == "" {
+		return edit, missing(paramCaller)
 	}
 	if strings.ContainsFunc(edit.Caller, unicode.IsControl) {
 		return edit, dop.Errorf(dop.ErrBadRequest, "the caller's name holds a control character")
@@ -151,7 +197,7 @@ func (s *Service) parseEdit(ctx context.Context, task *Task) (edit rights.Edit, 
 		}
 		edit.Creator = !isDefault && object.Creator != "" && key == edit.Case.Key(object.Creator)
 	}
-	if name := task.Params.Get(paramRole); name != "" || granting {
+	if name := change.Role; name != "" || granting {
 		found, err := s.findRole(name, object)
 		if err != nil {
 			return edit, err

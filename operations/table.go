@@ -12,6 +12,10 @@ const (
 	opRevoke    = "dorepo/revoke"
 	opGetRights = "dorepo/rights"
 	opVerify    = "dorepo/verify"
+	opChange    = "dorepo/change"
+	opStage     = "dorepo/stage"
+	opStaged    = "dorepo/staged"
+	opUnstage   = "dorepo/unstage"
 )
 
 const (
@@ -62,6 +66,10 @@ func (s *Service) standardOperations() []Operation {
 		{ID: opGetRights, Serve: s.serveGetRights},
 		{ID: opGrant, Serve: s.serveEditRights, Writes: true},
 		{ID: opRevoke, Serve: s.serveEditRights, Writes: true},
+		{ID: opChange, Serve: s.serveChange, Writes: true},
+		{ID: opStage, Serve: s.serveStage, Writes: true},
+		{ID: opStaged, Serve: s.serveStaged, Writes: true},
+		{ID: opUnstage, Serve: s.serveUnstage, Writes: true},
 		{ID: opVerify, Serve: s.serveVerify, OnRepository: true, Reserved: true},
 	}
 }

@@ -27,6 +27,7 @@ type Task struct {
 	Access Access
 
 	operation *Operation // nil if there is none such
+	call      *dop.Call  // nil for another transport
 	started   time.Time
 	recording *recording // nil unless the audit is on
 	in, out   atomic.Int64
@@ -80,6 +81,7 @@ func (s *Service) Authorize(ctx context.Context, caller Caller, request dop.Requ
 // ServeDOP implements dop.Handler.
 func (s *Service) ServeDOP(ctx context.Context, call *dop.Call) error {
 	task := s.begin(call.Caller, call.Request)
+	task.call = call
 	if task.recording != nil {
 		call.Record(&task.recording.input, &task.recording.output)
 	}
@@ -97,6 +99,9 @@ func (s *Service) ServeDOP(ctx context.Context, call *dop.Call) error {
 	}()
 	switch err := s.admit(ctx, task); {
 	case err == nil:
+		if task.Access.Object.Settling {
+			call.KeepAlive() // the operation may have to wait for a large change
+		}
 		outcome = withCode(task.operation.Serve(ctx, task, call))
 	case errors.Is(err, repo.ErrNoObject):
 		outcome = withCode(s.serveAbsent(ctx, task, call, err))
@@ -130,7 +135,7 @@ func (s *Service) admit(ctx context.Context, task *Task) error {
 	switch {
 	case operation == nil:
 		return dop.Errorf(dop.ErrNoSuchOperation, "there is no operation %q", clip(task.Operation))
-	case operation.OnRepository && object.Key != s.key:
+	case object.Key != s.key && (operation.OnRepository || isOfChange(operation.ID) && creating(task.Params)):
 		return dop.Errorf(dop.ErrNoSuchOperation, "%s is an operation of the repository, %s, not of its objects", operation.ID, s.options.ID)
 	}
 	if task.Access, err = s.Access(ctx, task.Caller, object); err != nil {
@@ -139,24 +144,31 @@ func (s *Service) admit(ctx context.Context, task *Task) error {
 	if writeAt := s.ReadOnly(); operation.Writes && writeAt != "" {
 		return dop.Errorf(dop.ErrDenied, "%w; write to %s", ErrReadOnly, writeAt)
 	}
-	if !operation.Open && !task.Access.Allows(operation.ID, task.Params) {
-		return task.denied()
+	if operation.Open {
+		return nil
 	}
-	return nil
+	return task.needs(operation.ID, task.Params)
 }
 
-func (t *Task) denied() error {
+// needs refuses the task unless its caller has the right to an operation.
+func (t *Task) needs(operation string, params dop.Pairs) error {
+	if t.Access.Allows(operation, params) {
+		return nil
+	}
 	who := t.Caller.ID
 	if isAnonymous(who) {
 		who = "an anonymous caller"
 	}
-	if role := roleOnRepository(t.operation.ID); role != "" {
-		return dop.Errorf(dop.ErrDenied, "%s may not perform %s on %q; that comes with the role %s", who, t.Operation, t.Object, role)
+	if isOfChange(operation) && creating(params) {
+		operation = dop.OpCreateObject
 	}
-	if element := t.Params.Get(paramElement); element != "" {
-		return dop.Errorf(dop.ErrDenied, "%s may not perform %s on element %q of %q", who, t.Operation, clip(element), t.Object)
+	if role := roleOnRepository(operation); role != "" {
+		return dop.Errorf(dop.ErrDenied, "%s may not perform %s on %q; that comes with the role %s", who, operation, t.Object, role)
 	}
-	return dop.Errorf(dop.ErrDenied, "%s may not perform %s on %q", who, t.Operation, t.Object)
+	if element := params.Get(paramElement); element != "" {
+		return dop.Errorf(dop.ErrDenied, "%s may not perform %s on element %q of %q", who, operation, clip(element), t.Object)
+	}
+	return dop.Errorf(dop.ErrDenied, "%s may not perform %s on %q", who, operation, t.Object)
 }
 
 // withCode gives an error its place in the protocol. What a store said of its

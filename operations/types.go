@@ -2,7 +2,6 @@ package operations
 
 import (
 	"context"
-	"errors"
 	"io"
 	"slices"
 	"strconv"
@@ -46,21 +45,6 @@ func (s *Service) typeParam(task *Task) (string, error) {
 	return name, nil
 }
 
-// errUnchanged ends an edit that would write what is already there.
-var errUnchanged = errors.New("nothing to change")
-
-// edit is repo.EditElement without a commit for no change.
-func (s *Service) edit(ctx context.Context, object *repo.Object, name string, change func(old []byte) ([]byte, error)) error {
-	err := s.repo.EditElement(ctx, object, name, func(old []byte) ([]byte, error) {
-		data, err := change(old)
-		if err == nil && slices.Equal(data, old) {
-			err = errUnchanged
-		}
-		return data, err
-	})
-	return ignore(err, errUnchanged)
-}
-
 func (s *Service) serveAddType(ctx context.Context, task *Task, _ *dop.Call) error {
 	return s.editTypes(ctx, task, func(types []string, name string) []string {
 		if slices.Contains(types, name) {
@@ -81,7 +65,7 @@ func (s *Service) editTypes(ctx context.Context, task *Task, change func(types [
 	if err != nil {
 		return err
 	}
-	return s.edit(ctx, task.Access.Object, typesElement, func(old []byte) ([]byte, error) {
+	return s.edit(ctx, task, typesElement, func(old []byte) ([]byte, error) {
 		return []byte(formatTypes(change(parseTypes(old), name))), nil
 	})
 }

@@ -3,10 +3,10 @@ package operations
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"maps"
+	"slices"
 
 	"golang.org/x/sync/errgroup"
 
@@ -19,6 +19,9 @@ import (
 
 // zipWorkers is how many entries of one zip are stored at a time, to overlap the waits for the disk.
 const zipWorkers = 8
+
+// Zips that need more than lightZipMemory share zipMemory; one that needs more than that runs alone.
+const lightZipMemory, zipMemory = 2 << 20, 256 << 20
 
 func checkEncoding(encoding string) error {
 	if encoding != "" && handle.Fold(encoding) != zipEncoding {
@@ -40,54 +43,69 @@ func (in *intake) addZip(ctx context.Context, input io.Reader) error {
 	if file.Size() > options.MaxZipBytes {
 		return dop.Errorf(dop.ErrBadRequest, "the zip is larger than the limit of %d bytes", options.MaxZipBytes)
 	}
+	leave := func() {}
+	defer func() { leave() }()
 	archive, err := basiczip.Open(file.Reader(), file.Size(), basiczip.Limits{
 		Entries: options.MaxZipEntries, Expansion: options.MaxZipExpansion, GraceBytes: options.ZipGraceBytes,
-		Reserve: func(memory int64) error { return in.reserve(ctx, memory) },
+		Reserve: func(memory int64) error {
+			if memory <= lightZipMemory {
+				return nil
+			}
+			share := min(max(memory, zipMemory/4), zipMemory)
+			if err := in.service.zips.Acquire(ctx, share); err != nil {
+				return err
+			}
+			leave = func() { in.service.zips.Release(share) }
+			return nil
+		},
 	})
 	if err != nil {
 		return err
 	}
-	for _, entry := range archive.Entries {
-		if err := cmp.Or(in.checkName(entry.Name), in.checkSize(entry.Name, entry.Size)); err != nil {
+	maps.Copy(archive.Attributes, in.change.Attributes)
+	in.change.Attributes, in.change.Created = archive.Attributes, archive.Created
+	for entries := range slices.Chunk(archive.Entries, 4*zipWorkers) {
+		if err := in.addEntries(ctx, entries); err != nil {
 			return err
 		}
 	}
-	maps.Copy(archive.Attributes, in.object.Attributes)
-	in.object.Attributes, in.object.Created = archive.Attributes, archive.Created
-	in.object.Elements, err = storeEntries(ctx, in.upload, archive.Entries)
-	return err
+	return nil
 }
 
-func storeEntries(ctx context.Context, upload *repo.Upload, entries []*basiczip.Entry) ([]repo.NewElement, error) {
-	elements := make([]repo.NewElement, len(entries))
+func (in *intake) addEntries(ctx context.Context, entries []*basiczip.Entry) error {
+	parts := make([]repo.Part, len(entries))
+	for i, entry := range entries {
+		parts[i] = repo.Part{Name: entry.Name, Created: entry.Created, Attributes: entry.Attributes}
+		if err := in.admit(&parts[i], true); err != nil {
+			return err
+		}
+	}
 	group, working := errgroup.WithContext(ctx)
 	group.SetLimit(zipWorkers)
 	for i, entry := range entries {
-		if working.Err() != nil {
-			break
-		}
 		group.Go(guarded(func() error {
 			body, err := entry.Open()
 			if err != nil {
 				return err
 			}
 			defer body.Close()
-			elements[i] = repo.NewElement{Name: entry.Name, Created: entry.Created, Attributes: entry.Attributes}
-			elements[i].Content, err = upload.Add(working, entry.Name, body)
+			content, err := in.change.Upload.Add(working, entry.Name, body)
+			parts[i].Content = &content
 			return err
 		}))
 	}
-	if err := group.Wait(); err != nil {
-		return nil, err
+	err := cmp.Or(group.Wait(), ctx.Err())
+	for i := 0; i < len(parts) && err == nil; i++ {
+		err = in.store(ctx, parts[i], nil)
 	}
-	return elements, ctx.Err()
+	return err
 }
 
-// WriteZip writes what the caller may read of an object as a zip, as 1037/48
+// WriteZip writes what the caller may read of one state of an object as a zip, as 1037/48
 // does. A refusal comes before the first byte.
 func (s *Service) WriteZip(ctx context.Context, caller Caller, id string, w io.Writer) error {
 	return s.Perform(ctx, caller, request(id, dop.OpSerializeObject, dop.NewPairs("encoding", zipEncoding)), func(task *Task) error {
-		return s.writeZip(ctx, &task.Access, task.output(w))
+		return s.writeZip(ctx, task, task.output(w))
 	})
 }
 
@@ -95,15 +113,21 @@ func (s *Service) serveZip(ctx context.Context, task *Task, call *dop.Call) erro
 	if err := checkEncoding(task.Params.Get("encoding")); err != nil {
 		return err
 	}
-	return s.writeZip(ctx, &task.Access, call)
+	return s.writeZip(ctx, task, call)
 }
 
-func (s *Service) writeZip(ctx context.Context, access *Access, w io.Writer) error {
+func (s *Service) writeZip(ctx context.Context, task *Task, w io.Writer) error {
+	view, err := s.view(ctx, task, true)
+	if err != nil {
+		return err
+	}
+	defer view.Close()
+	access := &task.Access
 	if !access.SeesAttributes() && !access.Allows(dop.OpGetElement, nil) && !access.allowsSome(s.operation(dop.OpGetElement)) {
 		return dop.Errorf(dop.ErrDenied, "a zip holds only what %s and %s would give, and the caller may use neither", dop.OpGetElement, dop.OpGetAttributes)
 	}
 	eachElement := func(use func(*repo.Element) error) error {
-		for element, err := range s.elements(ctx, access, dop.OpSerializeObject, "") {
+		for element, err := range access.described(dop.OpSerializeObject, view.Elements()) {
 			if err == nil && access.Reads(element.Name) {
 				err = use(element)
 			}
@@ -130,21 +154,15 @@ func (s *Service) writeZip(ctx context.Context, access *Access, w io.Writer) err
 	}); err != nil {
 		return err
 	}
-	if err := eachElement(func(listed *repo.Element) error { return s.addToZip(ctx, archive, listed) }); err != nil {
+	if err := eachElement(func(listed *repo.Element) error { return addToZip(ctx, archive, view, listed) }); err != nil {
 		return err
 	}
 	return archive.Close()
 }
 
-func (s *Service) addToZip(ctx context.Context, archive *basiczip.Writer, listed *repo.Element) error {
-	element, err := s.repo.Reload(ctx, listed)
-	if errors.Is(err, repo.ErrNoElement) {
-		return nil
-	} else if err != nil {
-		return err
-	}
+func addToZip(ctx context.Context, archive *basiczip.Writer, view *repo.View, element *repo.Element) error {
 	// Checked, or damaged bytes would leave with a valid CRC.
-	body, err := s.repo.ReadChecked(ctx, element.Content)
+	body, err := view.Open(ctx, element)
 	if err != nil {
 		return err
 	}

@@ -32,7 +32,8 @@ func (d *draft) applyTo(old *Object, t Transaction, content *Content) error {
 		changed = applyAdd(&object, &t)
 	case t.Stamp <= object.Deleted:
 	case t.Kind == DeleteObject:
-		changed, err = true, d.applyDelete(&object, t.Stamp)
+		object.Deleted, object.Attributes = t.Stamp, object.Attributes.laterThan(t.Stamp)
+		changed, err = true, d.voidElements(&object, "", lightRows)
 	case t.Element == "":
 		object.Attributes, changed = object.Attributes.apply(&t)
 	default:
@@ -41,11 +42,11 @@ func (d *draft) applyTo(old *Object, t Transaction, content *Content) error {
 	if err != nil || !changed {
 		return err
 	}
-	object.Modified = max(object.Modified, t.Stamp)
+	object.Modified, object.Revision = max(object.Modified, t.Stamp), d.nextID()
 	d.putObject(old, &object)
 	t.ObjectID = object.ID
 	d.appendLog(t)
-	if old != nil && !old.Live() && object.Live() {
+	if old != nil && !old.Live() && object.Live() && old.Modified != old.Deleted {
 		return d.announceElements(&object)
 	}
 	return nil
@@ -65,36 +66,50 @@ func applyAdd(object *Object, t *Transaction) bool {
 	return true
 }
 
-func (d *draft) applyDelete(object *Object, stamp int64) error {
-	object.Deleted = stamp
-	object.Attributes = object.Attributes.laterThan(stamp)
-	elements, err := d.allElements(object)
-	if err != nil {
-		return err
+// voidElements applies an object's deletion to some of its elements that follow after, and leaves the rest to later steps.
+func (d *draft) voidElements(object *Object, after string, limit int) error {
+	page, err := d.rows.Elements(d.ctx, object.Num, after, limit)
+	rest := remainder{Object: object.ID}
+	if err == nil && len(page) > 0 {
+		var more []*Element
+		last := page[len(page)-1].Name
+		if more, err = d.rows.Elements(d.ctx, object.Num, last, 1); len(more) > 0 {
+			rest.VoidAfter = last
+		}
 	}
-	for _, old := range elements {
-		if old.Stamp > stamp {
+	if err != nil {
+		return storageError(err)
+	}
+	for _, old := range d.withDrafted(object, page) {
+		if old.Stamp > object.Deleted {
 			// Its content survives, and so must the Data that the listing left out.
 			if old, err = d.element(object, old.Name); err != nil {
 				return err
 			}
 		}
-		element := old.laterThan(stamp)
+		element := old.laterThan(object.Deleted)
 		d.putElement(old, &element)
 	}
+	d.leave(object, &rest)
 	return nil
 }
 
 // announceElements logs again the elements that arrived while their object did
 // not exist here. Mirrors could not fetch them then.
 func (d *draft) announceElements(object *Object) error {
-	elements, err := d.allElements(object)
-	for _, element := range elements {
+	var stored []*Element
+	for element, err := range elementRows(d.ctx, d.rows, object, "") {
+		if err != nil {
+			return err
+		}
+		stored = append(stored, element)
+	}
+	for _, element := range d.withDrafted(object, stored) {
 		if element.Live() {
 			d.appendLog(element.update(object.ID))
 		}
 	}
-	return err
+	return nil
 }
 
 func (d *draft) applyToElement(object *Object, t *Transaction, content *Content) (bool, error) {

@@ -27,7 +27,9 @@ type cache[K comparable, V any] struct {
 	budget   int
 	lifetime time.Duration // 0 keeps an entry until it changes
 	cost     func(K, *V) int
-	seed     maphash.Seed
+	// differs, if set, lets current drop an entry that it has seen to be stale.
+	differs func(cached, loaded *V) bool
+	seed    maphash.Seed
 
 	mu sync.Mutex
 	// When young has used half the budget it becomes old, and old is dropped.
@@ -76,6 +78,9 @@ func (c *cache[K, V]) current(key K, load func() (*V, error)) (*V, error) {
 		return c.get(key, load)
 	}
 	row, err := load()
+	if cached, ok := c.peek(key); ok && err == nil && c.differs != nil && c.differs(cached, row) {
+		c.forget(key)
+	}
 	return row, storageError(err)
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"runtime/debug"
 	"sync"
 )
@@ -89,6 +90,47 @@ func (r *Repository) commitGroup(group []*write) (err error) {
 		r.handles.begin(d.handles)
 		return d.batch(), nil
 	})
+}
+
+// awaitRoom keeps the heavy writes of one commit, and in memory, to about stepRows. Light ones never wait.
+func (r *Repository) awaitRoom(ctx context.Context, rows int64) (leave func(), err error) {
+	if rows <= lightRows {
+		return func() {}, nil
+	}
+	rows = min(rows, stepRows)
+	return func() { r.room.Release(rows) }, r.room.Acquire(ctx, rows)
+}
+
+// inSteps writes any number of rows, in as many commits as that takes.
+func inSteps[T any](ctx context.Context, r *Repository, items iter.Seq2[T, error], weigh func(T) int64, write func(*draft, T) error) error {
+	next, stop := iter.Pull2(items)
+	defer stop()
+	item, err, more := next()
+	takeStep := func() error {
+		leave, waitErr := r.awaitRoom(ctx, stepRows)
+		if waitErr != nil {
+			return waitErr
+		}
+		defer leave()
+		var step []T
+		for rows := int64(0); more && err == nil && rows < stepRows; item, err, more = next() {
+			step, rows = append(step, item), rows+weigh(item)
+		}
+		return r.commit(ctx, func(d *draft) error {
+			for _, item := range step {
+				if err := write(d, item); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+	}
+	for more && err == nil {
+		if err := takeStep(); err != nil {
+			return err
+		}
+	}
+	return err
 }
 
 // recoverAs turns a panic into an error, so that other writers are not left waiting.

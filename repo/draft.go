@@ -28,7 +28,14 @@ type draft struct {
 	expireAudit int64
 	// firstNum is the lowest Num of an object that the store does not have yet.
 	firstNum int64
-	undo     []func()
+	// blank is an object that the store has, but without any element that the current attempt asks for.
+	blank int64
+	// lastRead spares a query for each look at the element that is being written.
+	lastRead struct {
+		key elementKey
+		row *Element
+	}
+	undo []func()
 	// lastObject is the row that the current attempt wrote last, and so can already undo.
 	lastObject *Object
 }
@@ -40,7 +47,7 @@ func newDraft(ctx context.Context, r *Repository, rows Reader, head Head) *draft
 // attempt runs one writer's change, and leaves no trace of it if it fails.
 func (d *draft) attempt(change func(*draft) error) (err error) {
 	head, log, audit := d.head, d.log, d.audit
-	d.undo, d.lastObject = d.undo[:0], nil
+	d.undo, d.lastObject, d.blank = d.undo[:0], nil, -1
 	defer func() {
 		if err != nil {
 			d.head, d.log, d.audit = head, log, audit
@@ -78,32 +85,38 @@ func (d *draft) object(id string) (*Object, error) {
 }
 
 func (d *draft) element(object *Object, name string) (*Element, error) {
-	key := elementKey{object.Num, name}
-	if element, ok := d.elements[key]; ok || object.Num >= d.firstNum {
+	key := elementKey{object: object.Num, name: name}
+	if element, ok := d.elements[key]; ok || object.Num >= d.firstNum || object.Num == d.blank {
 		return element, nil
 	}
-	element, err := d.rows.Element(d.ctx, object.Num, name)
-	return element, storageError(err)
+	if d.lastRead.key != key {
+		element, err := d.rows.Element(d.ctx, object.Num, name)
+		if err != nil {
+			return nil, storageError(err)
+		}
+		d.lastRead.key, d.lastRead.row = key, element
+	}
+	return d.lastRead.row, nil
 }
 
-// allElements returns every row of an object's elements, by name. Data may be left out.
-func (d *draft) allElements(object *Object) ([]*Element, error) {
-	var all []*Element
-	for element, err := range elementRows(d.ctx, d.rows, object, "") {
-		if err != nil {
-			return nil, err
-		}
-		if _, changed := d.elements[elementKey{object.Num, element.Name}]; !changed {
-			all = append(all, element)
-		}
-	}
+// withDrafted returns some stored rows of an object's elements, and all that the draft has of it, by name.
+func (d *draft) withDrafted(object *Object, stored []*Element) []*Element {
+	all := slices.DeleteFunc(stored, func(e *Element) bool { return d.elements[elementKey{object: object.Num, name: e.Name}] != nil })
 	for key, element := range d.elements {
 		if key.object == object.Num {
 			all = append(all, element)
 		}
 	}
 	slices.SortFunc(all, func(a, b *Element) int { return cmp.Compare(a.Name, b.Name) })
-	return all, nil
+	return all
+}
+
+func (d *draft) note(key string) ([]byte, error) {
+	if value, drafted := d.state[key]; drafted {
+		return value, nil
+	}
+	entries, err := d.rows.State(d.ctx, key)
+	return entries[key], storageError(err)
 }
 
 func (d *draft) handle(key string) (*handle.Record, error) {
@@ -138,11 +151,15 @@ func (d *draft) putElement(old, element *Element) {
 	d.head.Bytes += element.Size
 	if old != nil {
 		d.head.Bytes -= old.Size
-		if old.Blob != "" && old.Blob != element.Blob {
-			set(d, &d.garbage, old.Blob, d.now)
-		}
 	}
-	set(d, &d.elements, elementKey{element.Object, element.Name}, element)
+	d.putRow(old, element)
+}
+
+func (d *draft) putRow(old, row *Element) {
+	if old != nil && old.Blob != "" && old.Blob != row.Blob {
+		set(d, &d.garbage, old.Blob, d.now)
+	}
+	set(d, &d.elements, elementKey{object: row.Object, name: row.Name}, row)
 }
 
 func (d *draft) putHandle(key string, old *handle.Record, record handle.Record) {
@@ -162,9 +179,27 @@ func (d *draft) appendLog(t Transaction) {
 	d.log = append(d.log, &t)
 }
 
+// logMark is a place in the draft's log.
+type logMark struct {
+	records int
+	id      int64
+}
+
+func (d *draft) mark() logMark { return logMark{len(d.log), d.head.Log} }
+
+// takeBack removes and returns the records that were logged since a mark.
+func (d *draft) takeBack(since logMark) []Transaction {
+	records := make([]Transaction, 0, len(d.log)-since.records)
+	for _, t := range d.log[since.records:] {
+		records = append(records, *t)
+	}
+	d.log, d.head.Log = d.log[:since.records], since.id
+	return records
+}
+
 // batch returns what the store must write, or nil if that is nothing.
 func (d *draft) batch() *Batch {
-	if len(d.log)+len(d.handles)+len(d.state)+len(d.garbage)+len(d.audit) == 0 && d.expireAudit == 0 {
+	if len(d.log)+len(d.elements)+len(d.handles)+len(d.state)+len(d.garbage)+len(d.audit) == 0 && d.expireAudit == 0 {
 		return nil
 	}
 	batch := &Batch{

@@ -1,9 +1,11 @@
 package repo
 
 import (
+	"cmp"
 	"container/list"
 	"context"
 	"encoding/json"
+	"errors"
 	"sync"
 	"time"
 
@@ -44,25 +46,27 @@ func (h *holds) oldest() (since int64, held bool) {
 	return 0, false
 }
 
-// publishedHold tells other processes' sweepers of a process's oldest transfer.
+// publishedHold tells other processes' sweepers that no transfer of a process began before Since.
 type publishedHold struct {
 	Since   int64 `json:"since"`
 	Expires int64 `json:"expires"`
 }
 
-func (r *Repository) publishHold(ctx context.Context, key string) error {
+// publishHold speaks also when nothing is in progress, so that a transfer which
+// begins a moment later is safe from a sweeper with a much shorter grace.
+func (r *Repository) publishHold(ctx context.Context, key string) (expires int64, err error) {
+	now := r.now()
 	since, held := r.holds.oldest()
 	if !held {
-		return r.SetState(ctx, key, nil)
+		since = now
 	}
-	return saveState(ctx, r, key, &publishedHold{Since: since, Expires: r.now() + holdLease.Milliseconds()})
+	expires = now + holdLease.Milliseconds()
+	return expires, saveState(ctx, r, key, &publishedHold{Since: since, Expires: expires})
 }
 
-// publishHolds keeps this process's hold current until ctx ends.
-func (r *Repository) publishHolds(ctx context.Context, key string) {
-	r.every(ctx, min(r.options.SweepGrace, holdLease)/4, "publishing transfers in progress", func() error {
-		return r.publishHold(ctx, key)
-	})
+// keepPublishing repeats publish until ctx ends, and then withdraws the hold.
+func (r *Repository) keepPublishing(ctx context.Context, key string, publish func() error) {
+	r.every(ctx, min(r.options.SweepGrace, holdLease)/4, "publishing transfers in progress", publish)
 	// If this fails, the lease runs out instead.
 	_ = r.SetState(context.WithoutCancel(ctx), key, nil)
 }
@@ -72,27 +76,104 @@ func (r *Repository) publishHolds(ctx context.Context, key string) {
 func (r *Repository) Hold(ctx context.Context, work func() error) error {
 	defer r.holds.take(r.now())()
 	key := holdState + uuid.NewString()
-	if err := r.publishHold(ctx, key); err != nil {
-		return err
-	}
 	ctx, stop := context.WithCancel(ctx)
 	var publisher sync.WaitGroup
-	publisher.Go(func() { r.publishHolds(ctx, key) })
 	defer publisher.Wait()
 	defer stop()
+	publish := func() error {
+		_, err := r.publishHold(ctx, key)
+		return err
+	}
+	if err := publish(); err != nil {
+		return err
+	}
+	publisher.Go(func() { r.keepPublishing(ctx, key, publish) })
 	return work()
 }
 
-// oldestHold returns when the oldest transfer of any process began, or now.
+// lease is the published hold of a server that shares its store.
+type lease struct {
+	mu      sync.Mutex
+	key     string // empty unless Maintain keeps one
+	expires int64
+	// lapses counts how often it has run out. Bytes that were waiting for a commit then may have been swept.
+	lapses int64
+}
+
+func (r *Repository) keepLease(ctx context.Context) {
+	l, key := &r.lease, holdState+uuid.NewString()
+	l.mu.Lock()
+	l.key = key
+	l.mu.Unlock()
+	renew := func() error {
+		_, err := r.leaseTerm(ctx, true)
+		return err
+	}
+	_ = renew() // the first upload tries again
+	r.keepPublishing(ctx, key, renew)
+	l.mu.Lock()
+	l.key = ""
+	l.mu.Unlock()
+}
+
+// leaseTerm renews the lease if it has run out, or if asked to, and returns a number that changes with each lapse.
+func (r *Repository) leaseTerm(ctx context.Context, renew bool) (int64, error) {
+	l := &r.lease
+	l.mu.Lock()
+	key, lapsed := l.key, l.expires < r.now()
+	if lapsed && l.expires != 0 {
+		l.lapses, l.expires = l.lapses+1, 0
+	}
+	term := l.lapses + 1
+	l.mu.Unlock()
+	if key == "" || !lapsed && !renew {
+		return term, nil
+	}
+	expires, err := r.publishHold(ctx, key)
+	if err == nil {
+		l.mu.Lock()
+		l.expires = expires
+		l.mu.Unlock()
+	}
+	return term, err
+}
+
+func (u *Upload) beginHold(ctx context.Context) error {
+	term, err := u.repo.leaseTerm(ctx, false)
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.term = cmp.Or(u.term, term)
+	return err
+}
+
+// checkHeld fails unless the upload's blobs have been safe from every sweeper since they were stored.
+func (u *Upload) checkHeld(ctx context.Context) error {
+	u.mu.Lock()
+	began := u.term
+	u.mu.Unlock()
+	if began == 0 {
+		return nil
+	}
+	term, err := u.repo.leaseTerm(ctx, false)
+	if err == nil && term != began {
+		err = storageError(errors.New("the server lost touch with the database for so long that another may have swept the upload; send it again"))
+	}
+	return err
+}
+
+// oldestHold returns when the oldest transfer or unfinished change of any process began, or now.
 func (r *Repository) oldestHold(ctx context.Context) (int64, error) {
 	oldest := r.now()
 	if since, held := r.holds.oldest(); held {
-		oldest = since
+		oldest = min(oldest, since)
 	}
 	published, err := r.States(ctx, holdState)
 	if err != nil {
 		return 0, err
 	}
+	r.lease.mu.Lock()
+	delete(published, r.lease.key)
+	r.lease.mu.Unlock()
 	for key, encoded := range published {
 		var hold publishedHold
 		if err := json.Unmarshal(encoded, &hold); err != nil {
@@ -104,5 +185,12 @@ func (r *Repository) oldestHold(ctx context.Context) (int64, error) {
 			return 0, err
 		}
 	}
-	return oldest, nil
+	// Read last: a change passes from its upload's hold to this one.
+	unfinished, err := remainders(ctx, r.store)
+	for _, rest := range unfinished {
+		if rest.Journal.Blob != "" {
+			oldest = min(oldest, rest.Since)
+		}
+	}
+	return oldest, err
 }

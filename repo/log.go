@@ -19,6 +19,27 @@ func (r *Repository) Head(ctx context.Context) (Head, error) {
 // Transactions lists the log from just past the ID after, up to where it ended
 // when the listing began. Whoever has seen an ID never later finds a smaller one.
 func (r *Repository) Transactions(ctx context.Context, after int64) iter.Seq2[*Transaction, error] {
+	return r.transactions(ctx, after, r.store.Log)
+}
+
+// objectLogReader is a Store that has an index of its log by object.
+type objectLogReader interface {
+	// ObjectLog is Log for the records whose ObjectID equals id without ASCII case.
+	ObjectLog(ctx context.Context, id string, after int64, limit int) ([]*Transaction, error)
+}
+
+// ObjectTransactions is Transactions for the objects that have had one ID.
+func (r *Repository) ObjectTransactions(ctx context.Context, id string, after int64) iter.Seq2[*Transaction, error] {
+	page := r.store.Log
+	if index, ok := r.store.(objectLogReader); ok {
+		page = func(ctx context.Context, after int64, limit int) ([]*Transaction, error) {
+			return index.ObjectLog(ctx, asStorable(id), after, limit)
+		}
+	}
+	return only(func(t *Transaction) bool { return r.options.Case.Equal(t.ObjectID, id) }, r.transactions(ctx, after, page))
+}
+
+func (r *Repository) transactions(ctx context.Context, after int64, page func(context.Context, int64, int) ([]*Transaction, error)) iter.Seq2[*Transaction, error] {
 	return func(yield func(*Transaction, error) bool) {
 		head, err := r.Head(ctx)
 		if err != nil {
@@ -28,8 +49,8 @@ func (r *Repository) Transactions(ctx context.Context, after int64) iter.Seq2[*T
 		if head.Log <= after {
 			return
 		}
-		for t, err := range paged(ctx, after, r.store.Log, func(t *Transaction) int64 { return t.ID }) {
-			if !yield(t, err) || err != nil || t.ID >= head.Log {
+		for t, err := range paged(ctx, after, page, func(t *Transaction) int64 { return t.ID }) {
+			if err == nil && t.ID > head.Log || !yield(t, err) || err != nil || t.ID == head.Log {
 				return
 			}
 		}

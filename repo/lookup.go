@@ -30,6 +30,9 @@ func (r *Repository) Lookup(ctx context.Context, id string) (*Object, error) {
 
 // Element returns a live element, or ErrNoElement.
 func (r *Repository) Element(ctx context.Context, object *Object, name string) (*Element, error) {
+	if err := r.await(ctx, object); err != nil {
+		return nil, err
+	}
 	element, err := r.elementRow(ctx, object, name)
 	if err == nil && !element.Live() {
 		return nil, noElement(name)
@@ -41,7 +44,7 @@ func (r *Repository) elementRow(ctx context.Context, object *Object, name string
 	if !storable(name) {
 		return nil, nil
 	}
-	return r.elements.current(elementKey{object.Num, name}, func() (*Element, error) { return r.store.Element(ctx, object.Num, name) })
+	return r.elements.current(elementKey{object: object.Num, name: name}, func() (*Element, error) { return r.store.Element(ctx, object.Num, name) })
 }
 
 // Reload makes an element from a listing readable. It may return a later
@@ -61,6 +64,24 @@ func (r *Repository) Reload(ctx context.Context, listed *Element) (*Element, err
 // object is absent. It is cached, and cheap enough for every request; another
 // server's change shows within a second.
 func (r *Repository) Internal(ctx context.Context, id, name string) (*Element, error) {
+	element, err := r.internalRow(ctx, id, name)
+	if err != nil || !element.Live() {
+		return nil, err
+	}
+	return element, nil
+}
+
+// InternalChanged returns the stamp at which an internal element was last written or removed, or 0. It is cached as Internal is.
+func (r *Repository) InternalChanged(ctx context.Context, id, name string) (int64, error) {
+	element, err := r.internalRow(ctx, id, name)
+	if element == nil {
+		return 0, err
+	}
+	return max(element.Stamp, element.Deleted), err
+}
+
+// internalRow need not wait for a large change, whose first step has all its internal elements.
+func (r *Repository) internalRow(ctx context.Context, id, name string) (*Element, error) {
 	if !storable(id) {
 		return nil, nil
 	}
@@ -69,11 +90,11 @@ func (r *Repository) Internal(ctx context.Context, id, name string) (*Element, e
 	if err != nil || !object.Live() {
 		return nil, err
 	}
-	element, err := r.elements.get(elementKey{object.Num, name}, func() (*Element, error) { return r.store.Element(ctx, object.Num, name) })
-	if err != nil || !element.Live() {
-		return nil, err
+	cached := elementKey{object: object.Num, name: name}
+	if r.store.Shared() {
+		cached.revision = object.Revision
 	}
-	return element, nil
+	return r.elements.get(cached, func() (*Element, error) { return r.store.Element(ctx, object.Num, name) })
 }
 
 // Objects lists the live objects whose Num is above after, oldest first.
@@ -93,7 +114,13 @@ func objectNum(object *Object) int64 { return object.Num }
 
 // Elements lists an object's live elements whose names follow after, in byte order.
 func (r *Repository) Elements(ctx context.Context, object *Object, after string) iter.Seq2[*Element, error] {
-	return only((*Element).Live, elementRows(ctx, r.store, object, after))
+	return func(yield func(*Element, error) bool) {
+		if err := r.await(ctx, object); err != nil {
+			yield(nil, err)
+			return
+		}
+		only((*Element).Live, elementRows(ctx, r.store, object, after))(yield)
+	}
 }
 
 func elementRows(ctx context.Context, rows Reader, object *Object, after string) iter.Seq2[*Element, error] {

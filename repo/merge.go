@@ -10,6 +10,8 @@ import (
 // maxStamp is the end of the year 9999. It leaves room for every later write to supersede one.
 const maxStamp = 253402300799999
 
+const maxTokenBytes = 64
+
 // Changes are writes that were made on another server.
 type Changes struct {
 	Transactions []Incoming
@@ -30,6 +32,9 @@ type Incoming struct {
 // stamp. Those that change something enter this repository's logs. Order and
 // repetition make no difference to the result. No handle is registered for a
 // new object: it is expected among the Handles, sooner or later.
+//
+// Where an object is in the midst of a large change, what precedes its
+// transaction is committed first. Handles and State are in the last commit.
 func (r *Repository) Merge(ctx context.Context, changes Changes) error {
 	transactions := make([]Transaction, len(changes.Transactions))
 	for i, incoming := range changes.Transactions {
@@ -39,22 +44,52 @@ func (r *Repository) Merge(ctx context.Context, changes Changes) error {
 		}
 		transactions[i] = t
 	}
-	return r.commit(ctx, func(d *draft) error {
-		for i, t := range transactions {
-			if err := d.apply(t, changes.Transactions[i].Content); err != nil {
-				return err
+	for done := 0; ; {
+		var busy *Object
+		err := r.commit(ctx, func(d *draft) (err error) {
+			for ; done < len(transactions); done++ {
+				if busy, err = d.object(transactions[done].ObjectID); err != nil || busy != nil && busy.Settling {
+					return err
+				}
+				if err := d.apply(transactions[done], changes.Transactions[done].Content); err != nil {
+					return err
+				}
 			}
-		}
-		for _, record := range changes.Handles {
-			if err := d.mergeHandle(record); err != nil {
-				return err
+			for _, record := range changes.Handles {
+				if err := d.mergeHandle(record); err != nil {
+					return err
+				}
 			}
+			for key, value := range changes.State {
+				set(d, &d.state, key, value)
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		} else if done == len(transactions) {
+			return r.settleDeleted(ctx, transactions)
 		}
-		for key, value := range changes.State {
-			set(d, &d.state, key, value)
+		if err := r.settle(ctx, busy.Num); err != nil {
+			return err
 		}
-		return nil
-	})
+	}
+}
+
+func (r *Repository) settleDeleted(ctx context.Context, merged []Transaction) error {
+	for _, t := range merged {
+		if t.Kind != DeleteObject {
+			continue
+		}
+		object, err := r.Lookup(ctx, t.ObjectID)
+		if err == nil && object != nil {
+			err = r.await(ctx, object)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func checkStamp(stamp int64) error {
@@ -73,6 +108,8 @@ func (r *Repository) checkIncoming(incoming Incoming) (t Transaction, err error)
 	if err := checkStamp(t.Stamp); err != nil {
 		return t, err
 	}
+	t.Actor, t.Change = clipped(incoming.Actor, handle.MaxNameBytes), clipped(incoming.Change, maxTokenBytes)
+	t.Message, t.ChangeSize = clipped(incoming.Message, maxMessageBytes), max(incoming.ChangeSize, 0)
 	switch t.Kind {
 	case AddObject:
 		t.Creator, t.Created = incoming.Creator, incoming.Created
@@ -95,6 +132,9 @@ func (r *Repository) checkIncoming(incoming Incoming) (t Transaction, err error)
 	}
 	return t, err
 }
+
+// clipped makes another server's remark fit, rather than refuse its write.
+func clipped(text string, limit int) string { return asStorable(text[:min(len(text), limit)]) }
 
 func (i *Incoming) checkContent() error {
 	switch {

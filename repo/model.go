@@ -18,6 +18,11 @@ type Object struct {
 	Added    int64 // the stamp of the latest creation
 	Deleted  int64 // the stamp of the latest deletion, which voids all that is older
 
+	// Revision is the ID, in this store's log, of the latest change; 0 if an earlier release made that.
+	Revision int64
+	// Settling says that a large change is still being applied to the elements. Reading them waits for it.
+	Settling bool
+
 	Attributes Attributes
 }
 
@@ -74,6 +79,10 @@ const (
 	AttributeSize     = "internal.size"
 	AttributeSHA256   = "internal.sha256"
 )
+
+// AttributeFileTime is the time of the file that an element's bytes came from,
+// in RFC 3339. New bytes that come without it remove it.
+const AttributeFileTime = "internal.mtime"
 
 func isIntrinsic(key string) bool {
 	return key == AttributeCreated || key == AttributeModified || key == AttributeSize || key == AttributeSHA256
@@ -144,6 +153,12 @@ type Details struct {
 	Modified   int64             `json:"modified,omitempty"`   // UpdateElement
 	Size       int64             `json:"size,omitempty"`       // UpdateElement
 	SHA256     string            `json:"sha256,omitempty"`     // UpdateElement
+
+	// The rest tell of the Change that the record is a part of, as the server that took it logged it.
+	Actor      string `json:"actor,omitempty"`
+	Change     string `json:"change,omitempty"`     // the same on all its records
+	Message    string `json:"message,omitempty"`    // on the first
+	ChangeSize int64  `json:"changeSize,omitempty"` // on the last: how many there are
 }
 
 // Head is how far the two logs have come, and what the repository holds.

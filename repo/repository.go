@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/rs/zerolog"
+	"golang.org/x/sync/semaphore"
+	"golang.org/x/sync/singleflight"
 
 	"github.com/dorepo/dorepo/handle"
 )
@@ -20,6 +22,8 @@ const (
 	// DefaultMaxAttributeBytes leaves room in a 1 MiB message for the names around the attributes.
 	DefaultMaxAttributeBytes = 1<<20 - 32<<10
 	DefaultSweepGrace        = 24 * time.Hour
+
+	defaultStagingLife = 7 * 24 * time.Hour
 )
 
 // Options configures a Repository. A zero limit means its default.
@@ -46,8 +50,13 @@ type Options struct {
 
 	// SweepGrace is how long bytes that nothing names are kept.
 	SweepGrace time.Duration
+	// StagingLife is how long a Stage outlasts its latest piece; by default, seven days.
+	StagingLife time.Duration
 	// AuditRetention is how long audit records are kept; by default, for ever.
 	AuditRetention time.Duration
+
+	// TempDir holds long lists of parts and elements meanwhile; by default, the system's folder does.
+	TempDir string
 
 	Log zerolog.Logger
 	// Now is the clock that stamps writes; by default, time.Now.
@@ -70,13 +79,20 @@ type Repository struct {
 	turn    chan struct{} // held by the writer that is committing for all
 	commits signal
 
-	rewriting chan struct{} // held while a write that lost a race tries again
+	room      *semaphore.Weighted // of heavy writes, in rows
+	rewriting *semaphore.Weighted // held while a write that lost a race tries again
+	surveying *semaphore.Weighted // held while the names of a large change are in memory
+	snapshots *semaphore.Weighted
+	settling  singleflight.Group
 	holds     holds
+	lease     lease
 }
 
 type elementKey struct {
 	object int64
 	name   string
+	// revision ties a cached row to a state of its object, where other servers write too.
+	revision int64
 }
 
 // Open returns the repository that store and blobs hold, creating it if both
@@ -88,6 +104,7 @@ func Open(ctx context.Context, store Store, blobs BlobStore, options Options) (*
 	options.MaxNameBytes = cmp.Or(options.MaxNameBytes, DefaultMaxNameBytes)
 	options.MaxAttributeBytes = cmp.Or(options.MaxAttributeBytes, DefaultMaxAttributeBytes)
 	options.SweepGrace = cmp.Or(options.SweepGrace, DefaultSweepGrace)
+	options.StagingLife = cmp.Or(options.StagingLife, defaultStagingLife)
 	if options.Now == nil {
 		options.Now = time.Now
 	}
@@ -104,7 +121,14 @@ func Open(ctx context.Context, store Store, blobs BlobStore, options Options) (*
 		handles:   newCache[string](handleCacheBytes, lifetime, handleCost),
 		writes:    make(chan *write, maxWritesPerCommit),
 		turn:      make(chan struct{}, 1),
-		rewriting: make(chan struct{}, 1),
+		room:      semaphore.NewWeighted(stepRows),
+		rewriting: semaphore.NewWeighted(1),
+		surveying: semaphore.NewWeighted(2),
+		snapshots: semaphore.NewWeighted(2),
+	}
+	// Rules are then never older than the object that a request has looked up.
+	r.objects.differs = func(cached, loaded *Object) bool {
+		return cached == nil || loaded == nil || cached.Revision != loaded.Revision
 	}
 	if err := r.bind(ctx); err != nil {
 		return nil, err

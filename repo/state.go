@@ -31,13 +31,9 @@ func (r *Repository) UpdateState(ctx context.Context, key string, update func(ol
 		return err
 	}
 	return r.commit(ctx, func(d *draft) error {
-		old, drafted := d.state[key]
-		if !drafted {
-			entries, err := d.rows.State(d.ctx, key)
-			if err != nil {
-				return storageError(err)
-			}
-			old = entries[key]
+		old, err := d.note(key)
+		if err != nil {
+			return err
 		}
 		value, err := update(old)
 		if err == nil && !bytes.Equal(old, value) {

@@ -1,6 +1,7 @@
 package repo
 
 import (
+	"cmp"
 	"context"
 	"strconv"
 	"strings"
@@ -12,12 +13,18 @@ import (
 
 const sweptState = "local/swept"
 
-// Maintain does a server's housekeeping until ctx ends: it sweeps, expires
-// audit records, and tells other servers of the transfers in progress here.
+// Maintain does a server's housekeeping until ctx ends: it finishes interrupted changes, sweeps,
+// expires stages and audit records, and tells other servers of the transfers in progress here.
 func (r *Repository) Maintain(ctx context.Context) {
 	var jobs sync.WaitGroup
 	defer jobs.Wait()
-	jobs.Go(func() { r.publishHolds(ctx, holdState+uuid.NewString()) })
+	if r.store.Shared() {
+		jobs.Go(func() { r.keepLease(ctx) })
+	}
+	jobs.Go(func() {
+		_ = r.settleAll(ctx) // the next try reports a failure
+		r.every(ctx, time.Minute, "finishing interrupted changes", func() error { return r.settleAll(ctx) })
+	})
 	if retention := r.options.AuditRetention; retention > 0 {
 		jobs.Go(func() {
 			r.every(ctx, min(retention/2, 10*time.Second), "expiring audit records", func() error { return r.expireAudit(ctx) })
@@ -55,7 +62,7 @@ func (r *Repository) every(ctx context.Context, interval time.Duration, what str
 func (r *Repository) claim(ctx context.Context, key string, interval time.Duration) (due bool, err error) {
 	err = r.UpdateState(ctx, key, func(old []byte) ([]byte, error) {
 		last, _ := strconv.ParseInt(string(old), 10, 64) // never run reads as 0
-		if due = r.now()-last >= interval.Milliseconds(); !due {
+		if due = r.now()-last >= interval.Milliseconds() || r.inFuture(last); !due {
 			return old, nil
 		}
 		return strconv.AppendInt(nil, r.now(), 10), nil
@@ -63,13 +70,18 @@ func (r *Repository) claim(ctx context.Context, key string, interval time.Durati
 	return due, err
 }
 
+// inFuture reports whether a time was noted by a clock that has since been put back.
+func (r *Repository) inFuture(noted int64) bool { return noted > r.now()+time.Minute.Milliseconds() }
+
 // Sweep removes the blobs that nothing has named for the grace period, and
 // returns how many. A commit marks the bytes that it replaces or deletes; bytes
 // of uploads that never committed are marked here, and go in a later sweep.
+// A blob that cannot be removed is an error, but only after all the others.
 func (r *Repository) Sweep(ctx context.Context) (removed int, err error) {
 	if err := r.checkMarker(ctx); err != nil {
 		return 0, err
 	}
+	failed := r.expireStages(ctx)
 	// Taken first: a transfer that begins later can only need bytes that are marked later.
 	oldest, err := r.oldestHold(ctx)
 	if err != nil {
@@ -83,16 +95,20 @@ func (r *Repository) Sweep(ctx context.Context) (removed int, err error) {
 		if id, ours := strings.CutSuffix(key, r.blobSuffix()); !ours || uuid.Validate(id) != nil {
 			continue
 		}
-		gone, err := r.sweepBlob(ctx, key, cutoff)
+		doomed, err := r.condemn(ctx, key, cutoff)
 		if err != nil {
 			return removed, storageError(err)
 		}
-		removed += int(count(gone))
+		if doomed {
+			err = r.blobs.Delete(ctx, key)
+			removed, failed = removed+int(count(err == nil)), cmp.Or(failed, storageError(err))
+		}
 	}
-	return removed, nil
+	return removed, failed
 }
 
-func (r *Repository) sweepBlob(ctx context.Context, key string, cutoff int64) (gone bool, err error) {
+// condemn brings a blob's mark up to date, and reports whether the blob is to be removed.
+func (r *Repository) condemn(ctx context.Context, key string, cutoff int64) (doomed bool, err error) {
 	mark := func(since int64) error {
 		return r.commit(ctx, func(d *draft) error {
 			set(d, &d.garbage, key, since)
@@ -105,14 +121,13 @@ func (r *Repository) sweepBlob(ctx context.Context, key string, cutoff int64) (g
 		return false, err
 	case named && since != 0:
 		return false, mark(0) // it was still being uploaded when it was marked
-	case named || since > cutoff:
+	case named:
 		return false, nil
-	case since == 0:
+	case since == 0 || r.inFuture(since):
 		return false, mark(r.now())
+	case since > cutoff:
+		return false, nil
 	}
 	// The mark goes first: a crash in between leaves a blob to mark again, not a mark for ever.
-	if err := mark(0); err != nil {
-		return false, err
-	}
-	return true, r.blobs.Delete(ctx, key)
+	return true, mark(0)
 }

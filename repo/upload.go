@@ -2,6 +2,7 @@ package repo
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
@@ -27,13 +28,26 @@ type Upload struct {
 	repo    *Repository
 	inlined atomic.Int64
 	release func()
+
+	mu              sync.Mutex
+	term            int64 // of the lease under which its first blob was stored; 0 before that
+	parts, internal queue[Part]
+	internalBytes   int
 }
 
-// NewUpload starts an upload. Its methods may be called concurrently.
-func (r *Repository) NewUpload() *Upload { return &Upload{repo: r, release: r.holds.take(r.now())} }
+// NewUpload starts an upload. Add and Queue may be called concurrently.
+func (r *Repository) NewUpload() *Upload {
+	u := &Upload{repo: r, release: r.holds.take(r.now())}
+	u.parts.lines.Dir, u.internal.lines.Dir = r.options.TempDir, r.options.TempDir
+	return u
+}
 
 // Close ends the upload, after the commit.
-func (u *Upload) Close() { u.release() }
+func (u *Upload) Close() {
+	u.parts.close()
+	u.internal.close()
+	u.release()
+}
 
 // Add makes all of input durable, for an element of the given name. If input
 // fails, its error is returned as it came.
@@ -62,20 +76,29 @@ func (u *Upload) Add(ctx context.Context, name string, input io.Reader) (Content
 			return inlineContent(data), nil
 		}
 	}
+	content, err := u.store(ctx, source, head)
+	content.Data = data
+	return content, err
+}
 
+// store makes a blob of a source, of which head, unless nil, has been read already.
+func (u *Upload) store(ctx context.Context, source *source, head *bytes.Buffer) (Content, error) {
 	key, err := u.repo.newBlobKey()
+	if err == nil {
+		err = u.beginHold(ctx)
+	}
 	if err != nil {
 		return Content{}, err
 	}
 	sum := sha256.New()
 	// A failure or a crash from here on leaves bytes that nothing names, for the sweeper.
-	err = u.repo.blobs.Put(ctx, key, io.TeeReader(io.MultiReader(head, source), sum))
+	err = u.repo.blobs.Put(ctx, key, io.TeeReader(io.MultiReader(cmp.Or(head, &bytes.Buffer{}), source), sum))
 	if source.err != nil && source.err != io.EOF {
 		return Content{}, source.err
 	} else if err != nil {
 		return Content{}, storageError(err)
 	}
-	return Content{Size: source.size, SHA256: hexSum(sum), Blob: key, Data: data}, nil
+	return Content{Size: source.size, SHA256: hexSum(sum), Blob: key}, u.checkHeld(ctx)
 }
 
 func inlineContent(data []byte) Content {

@@ -2,6 +2,7 @@ package repo
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"unicode/utf8"
 )
@@ -59,7 +60,10 @@ func (r *Repository) settable(attributes map[string]string) (map[string]string, 
 
 // checkAttributeBytes refuses changes that would leave more attributes than fit
 // the one message that DOP lists them in, or that would let tombstones grow without end.
-func (r *Repository) checkAttributeBytes(current Attributes, changes map[string]string) error {
+func (r *Repository) checkAttributeBytes(current Attributes, changes map[string]string, unset []string) error {
+	if len(changes) == 0 {
+		return nil
+	}
 	size, removed, grows := 0, 0, false
 	for key, value := range changes {
 		_, known := current[key]
@@ -72,6 +76,11 @@ func (r *Repository) checkAttributeBytes(current Attributes, changes map[string]
 			removed += escapedSize(key, "")
 		default:
 			size += escapedSize(key, attribute.Value)
+		}
+	}
+	for _, key := range slices.Compact(slices.Sorted(slices.Values(unset))) {
+		if value, ok := current.Get(key); ok {
+			size -= escapedSize(key, value)
 		}
 	}
 	switch limit := r.options.MaxAttributeBytes; {

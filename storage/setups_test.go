@@ -43,6 +43,15 @@ var suite = map[string]func(*testing.T, stores){
 	"VerifyNamesDamage":          testVerifyNamesDamage,
 	"OtherRepositoryIsRefused":   testOtherRepositoryIsRefused,
 	"LargeObjectListsAndDeletes": testLargeObjectListsAndDeletes,
+
+	"LargeChangeIsWholeAfterACrash":  testLargeChangeIsWholeAfterACrash,
+	"UnfinishableChangeCanBeDeleted": testUnfinishableChangeCanBeDeleted,
+	"ReadersSeeWholeChanges":         testReadersSeeWholeChanges,
+	"RefusedChangeLeavesNothing":     testRefusedChangeLeavesNothing,
+	"LogTellsOfChanges":              testLogTellsOfChanges,
+	"StagedBytesWaitAndExpire":       testStagedBytesWaitAndExpire,
+	"SweeperCarriesOn":               testSweeperCarriesOn,
+	"NoCommitNamesSweptBytes":        testNoCommitNamesSweptBytes,
 }
 
 func TestEmbedded(t *testing.T) {

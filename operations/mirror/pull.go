@@ -261,7 +261,7 @@ func (r *remote) open(ctx context.Context, t *repo.Transaction) (io.ReadCloser, 
 		err = stream.CloseWrite()
 	}
 	if err == nil && now.SHA256 != "" {
-		t.Stamp, t.Details = now.Stamp, now.Details
+		txn.Update(t, now.Stamp, now.Details)
 	} else if err == nil {
 		err = cnri.Describe(ctx, r.client, t)
 	}

@@ -217,7 +217,6 @@ func currentElement(ctx context.Context, r *repo.Repository, t *repo.Transaction
 	if err != nil {
 		return nil, err
 	}
-	t.Stamp = element.Stamp
-	t.Details = repo.Details{Created: element.Created, Modified: element.Modified, Size: element.Size, SHA256: element.SHA256}
+	txn.Update(t, element.Stamp, repo.Details{Created: element.Created, Modified: element.Modified, Size: element.Size, SHA256: element.SHA256})
 	return element, nil
 }

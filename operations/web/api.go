@@ -1,12 +1,13 @@
 package web
 
 import (
+	"errors"
 	"math"
 	"net/http"
 	"strconv"
 	"time"
 
-	"github.com/dorepo/dorepo/dop"
+	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/operations"
 	"github.com/dorepo/dorepo/repo"
 )
@@ -21,6 +22,7 @@ type objectJSON struct {
 	ID         string            `json:"id"`
 	Created    time.Time         `json:"created,omitzero"`
 	Modified   time.Time         `json:"modified,omitzero"`
+	Revision   string            `json:"revision,omitempty"`
 	Public     bool              `json:"public"`
 	Attributes map[string]string `json:"attributes,omitzero"`
 	Elements   []elementJSON     `json:"elements,omitzero"`
@@ -44,15 +46,11 @@ type listJSON struct {
 	Next    string       `json:"next,omitempty"`
 }
 
-type depositJSON struct {
-	ID         string            `json:"id"`
-	Attributes map[string]string `json:"attributes"`
-	Public     bool              `json:"public"`
-}
-
 type createdJSON struct {
 	ID   string `json:"id"`
 	Page string `json:"page"`
+	// Warning says that the ID is no handle of this repository's, and so will not resolve to the object.
+	Warning string `json:"warning,omitempty"`
 }
 
 type storedJSON struct {
@@ -60,17 +58,12 @@ type storedJSON struct {
 	SHA256 string `json:"sha256"`
 }
 
-// patchJSON removes the attributes that are null.
-type patchJSON struct {
-	Attributes map[string]*string `json:"attributes"`
-	Public     *bool              `json:"public"`
-}
-
 func (s *Site) objectJSON(v *visit, access *operations.Access) (out objectJSON, err error) {
 	object := access.Object
 	out.ID = object.ID
 	if access.SeesAttributes() {
 		out.Created, out.Modified, out.Attributes = instant(object.Created), instant(object.Modified), object.Attributes.Values()
+		out.Revision = s.repo.Revision(object)
 	}
 	out.Public, err = s.isPublic(v, object)
 	return out, err
@@ -137,6 +130,7 @@ func (s *Site) apiGet(v *visit) error {
 	if err != nil {
 		return err
 	}
+	v.w.Header().Set("ETag", entityTag(out.Revision))
 	out.Elements = make([]elementJSON, len(elements))
 	for i, e := range elements {
 		out.Elements[i] = elementJSON{e.Name, e.Size, e.SHA256, mediaType(e), instant(e.Created), instant(e.Modified), e.Attributes.Values()}
@@ -148,32 +142,21 @@ func (s *Site) apiGet(v *visit) error {
 }
 
 func (s *Site) apiCreate(v *visit) error {
-	public, err := v.flag("public")
+	change, _, err := s.readChange(v, true)
 	if err != nil {
 		return err
 	}
-	deposit := operations.Deposit{ID: v.id}
-	switch v.bodyType() {
-	case "application/json", "":
-		in := depositJSON{ID: v.id, Public: public}
-		err = readJSON(v, &in)
-		deposit.ID, deposit.Attributes, public = in.ID, in.Attributes, in.Public
-	case "application/zip", "application/x-zip-compressed":
-		deposit.Zip, err = v.checkedBody()
-	case "multipart/form-data":
-		_, err = v.readDeposit(&deposit, &public)
-	default:
-		err = refuse(http.StatusUnsupportedMediaType, "the Content-Type must be application/json, application/zip or multipart/form-data")
-	}
+	object, err := s.service.Change(v.ctx, v.caller, change)
 	if err != nil {
 		return err
 	}
-	id, err := s.create(v, deposit, public)
-	if err != nil {
-		return err
+	created := createdJSON{ID: object.ID, Page: s.origin(v.r) + s.pageLink(v, object.ID)}
+	if _, err := s.repo.Handles().Get(v.ctx, object.ID); errors.Is(err, handle.ErrNotFound) {
+		created.Warning = "no handle was made, since the ID does not start with a prefix that is homed here, such as " + s.prefix + "/"
 	}
-	v.w.Header().Set("Location", apiLink(id))
-	return writeJSON(v, http.StatusCreated, createdJSON{id, s.origin(v.r) + s.pageLink(v, id)})
+	v.w.Header().Set("Location", apiLink(object.ID))
+	v.w.Header().Set("ETag", entityTag(s.repo.Revision(object)))
+	return writeJSON(v, http.StatusCreated, created)
 }
 
 func (s *Site) apiPut(v *visit) error {
@@ -208,56 +191,34 @@ func (s *Site) apiPut(v *visit) error {
 	return writeJSON(v, status, storedJSON{content.Size, content.SHA256})
 }
 
-// errNoTag keeps a condition that could not be honoured from being ignored.
-var errNoTag = refuse(http.StatusPreconditionFailed, "If-Match and If-None-Match apply only to the bytes of an element")
-
 func (s *Site) apiPatch(v *visit) error {
-	var in patchJSON
-	if err := readJSON(v, &in); err != nil {
+	change, hasBytes, err := s.readChange(v, false)
+	if err != nil {
 		return err
 	}
-	element := v.query.Get("element")
-	switch {
-	case precondition(v.r.Header) != nil:
-		return errNoTag
-	case in.Public != nil && element != "":
-		return badRequest("public is for a whole object, not for an element")
-	case in.Public == nil && len(in.Attributes) == 0:
-		return badRequest(`the body changes nothing; give "attributes" or "public"`)
+	if change.Revision, err = s.revisionWanted(v); err != nil {
+		return err
 	}
-	set, removed := map[string]string{}, []string(nil)
-	for name, value := range in.Attributes {
-		if value == nil {
-			removed = append(removed, name)
-		} else {
-			set[name] = *value
-		}
+	if !hasBytes && change.Files == nil && change.Public == nil && len(change.Attributes)+len(change.Unset)+len(change.Rights) == 0 {
+		return badRequest(`the body changes nothing; give "attributes", "elements", "rights" or "public"`)
 	}
-	// Refused before anything else is changed.
-	if in.Public != nil {
-		if err := s.service.Authorize(v.ctx, v.caller, dop.Request{Object: v.id, Operation: opGrant}); err != nil {
-			return err
-		}
-	}
-	err := s.changeAttributes(v, element, set, removed)
-	if err == nil && in.Public != nil {
-		err = s.setPublic(v, *in.Public)
-	}
-	if err == nil {
-		v.w.WriteHeader(http.StatusNoContent)
-	}
-	return err
+	return noContent(v, s.change(v, change))
 }
 
-func (s *Site) apiDelete(v *visit) (err error) {
-	switch name, condition := v.query.Get("element"), precondition(v.r.Header); {
-	case name != "":
-		err = s.service.DeleteElement(v.ctx, v.caller, v.id, name, condition)
-	case condition != nil:
-		err = errNoTag
-	default:
-		err = s.service.Delete(v.ctx, v.caller, v.id)
+func (s *Site) apiDelete(v *visit) error {
+	if name := v.query.Get("element"); name != "" && v.query.Has("message") {
+		return badRequest("to remove an element with a message, PATCH its object")
+	} else if name != "" {
+		return noContent(v, s.service.DeleteElement(v.ctx, v.caller, v.id, name, precondition(v.r.Header)))
 	}
+	revision, err := s.revisionWanted(v)
+	if err != nil {
+		return err
+	}
+	return noContent(v, s.change(v, operations.Change{Delete: true, Revision: revision, Message: v.query.Get("message")}))
+}
+
+func noContent(v *visit, err error) error {
 	if err == nil {
 		v.w.WriteHeader(http.StatusNoContent)
 	}

@@ -247,7 +247,7 @@ func TestPaging(t *testing.T) {
 
 // readAllFiles returns a form's fields and files, the latter with @ before their names.
 func readAllFiles(body string) (map[string]string, error) {
-	form, err := readFileForm(strings.NewReader(body), boundary)
+	form, err := readFileForm(strings.NewReader(body), boundary, &bodyMeter{budget: &bodyBudget{byCaller: map[string]int{}}})
 	if err != nil {
 		return nil, err
 	}

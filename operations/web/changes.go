@@ -1,49 +1,168 @@
 package web
 
 import (
+	"cmp"
+	"iter"
+	"maps"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/operations"
 )
 
-// opGrant is the operation whose right SetPublic needs.
-const opGrant = "dorepo/grant"
+// changeField is the field of a multipart form that holds a changeJSON.
+const changeField = "change"
 
-// readDeposit fills in a deposit from a multipart form, whose other fields are attributes.
-func (v *visit) readDeposit(deposit *operations.Deposit, public *bool) (hasFiles bool, err error) {
-	form, err := v.readFileForm()
-	if err != nil {
-		return false, err
+// changeJSON is a whole change, but for the bytes of its files.
+type changeJSON struct {
+	ID string `json:"id"`
+	attributesJSON
+	Elements map[string]*attributesJSON `json:"elements"` // null removes one
+	Public   *bool                      `json:"public"`
+	Rights   []rightsJSON               `json:"rights"`
+	Message  string                     `json:"message"`
+}
+
+type attributesJSON struct {
+	Attributes map[string]*string `json:"attributes"` // null removes one
+}
+
+type rightsJSON struct {
+	Caller string `json:"caller"`
+	Role   string `json:"role"`
+	Revoke bool   `json:"revoke"`
+}
+
+func (a *attributesJSON) split() (set map[string]string, unset []string) {
+	set = map[string]string{}
+	for name, value := range a.Attributes {
+		if value == nil {
+			unset = append(unset, name)
+		} else {
+			set[name] = *value
+		}
 	}
-	deposit.Files, deposit.Attributes = form.files(), map[string]string{}
-	for name, value := range form.fields {
+	return set, unset
+}
+
+// readChange reads the change that a request's body describes, and reports whether it brings any bytes.
+func (s *Site) readChange(v *visit, create bool) (change operations.Change, hasBytes bool, err error) {
+	var in changeJSON
+	var form *fileForm
+	switch media := v.bodyType(); {
+	case media == "application/zip", media == "application/x-zip-compressed":
+		change.Zip, err = v.checkedBody()
+	case media == "multipart/form-data":
+		if form, err = v.readFileForm(); err == nil {
+			err = form.describe(&in, create)
+		}
+	case media == "application/json", media == "", !create:
+		err = readJSON(v, &in)
+	default:
+		err = refuse(http.StatusUnsupportedMediaType, "the Content-Type must be application/json, application/zip or multipart/form-data")
+	}
+	if element := v.query.Get("element"); err == nil && element != "" {
+		err = in.narrow(element, form != nil || change.Zip != nil)
+	}
+	if err != nil {
+		return change, false, err
+	} else if in.ID != "" && !create {
+		return change, false, badRequest("the ID of an object cannot be changed")
+	}
+	change.Create, change.ID, change.Public, change.Message = create, cmp.Or(in.ID, v.id), in.Public, cmp.Or(in.Message, v.query.Get("message"))
+	change.Attributes, change.Unset = in.split()
+	for _, right := range in.Rights {
+		change.Rights = append(change.Rights, operations.RightsChange(right))
+	}
+	if form != nil || len(in.Elements) > 0 {
+		change.Files = s.filesOf(v, form, in.Elements, create)
+	}
+	if create {
+		public, err := v.flag("public")
+		if change.Public = nil; *cmp.Or(in.Public, &public) {
+			change.Public = new(true)
+		}
+		return change, form != nil && form.ahead != nil, err
+	}
+	return change, change.Zip != nil || form != nil && form.ahead != nil, nil
+}
+
+// narrow makes the attributes those of one element.
+func (in *changeJSON) narrow(element string, withBytes bool) error {
+	if withBytes || in.Public != nil || len(in.Rights)+len(in.Elements) > 0 {
+		return badRequest("with the parameter element, the body is JSON with its attributes; public and the rest are for a whole object")
+	}
+	if len(in.Attributes) > 0 {
+		in.Elements, in.Attributes = map[string]*attributesJSON{element: {in.Attributes}}, nil
+	}
+	return nil
+}
+
+// describe fills in a change from the fields of a form. Those without another meaning are attributes.
+func (f *fileForm) describe(in *changeJSON, create bool) error {
+	// A deposit may have an attribute of this name.
+	if text, found := f.fields[changeField]; found && (f.changeIsJSON || !create) {
+		if err := decodeJSON(strings.NewReader(text), in); err != nil {
+			return err
+		}
+		delete(f.fields, changeField)
+	}
+	if in.Attributes == nil {
+		in.Attributes = map[string]*string{}
+	}
+	for name, value := range f.fields {
 		switch {
 		case value == "":
 		case name == "id":
-			deposit.ID = value
+			in.ID = value
 		case name == "public":
-			if *public, err = parseFlag(name, value); err != nil {
-				return false, err
+			public, err := parseFlag(name, value)
+			if in.Public = &public; err != nil {
+				return err
 			}
 		default:
-			deposit.Attributes[strings.TrimPrefix(name, "att.")] = value
+			in.Attributes[strings.TrimPrefix(name, "att.")] = &value
 		}
 	}
-	return form.ahead != nil, nil
+	return nil
 }
 
-func (s *Site) create(v *visit, deposit operations.Deposit, public bool) (string, error) {
-	id, err := s.service.Create(v.ctx, v.caller, deposit)
-	if err != nil || !public {
-		return id, err
+// filesOf yields the files of a form, if there is one, with what described says of them, and then the rest of described.
+func (s *Site) filesOf(v *visit, form *fileForm, described map[string]*attributesJSON, create bool) iter.Seq2[operations.File, error] {
+	describe := func(file operations.File) operations.File {
+		attributes, found := described[file.Name]
+		if delete(described, file.Name); attributes == nil {
+			file.Remove = found
+			return file
+		}
+		set, unset := attributes.split()
+		for name, guess := range file.Attributes {
+			if _, stated := attributes.Attributes[name]; !stated {
+				set[name] = guess
+			}
+		}
+		file.Attributes, file.Unset = set, unset
+		return file
 	}
-	if err := s.service.SetPublic(v.ctx, v.caller, id, true); err != nil {
-		p := s.explain(v, err)
-		return id, refuse(p.status, "%s was created, but could not be made public: %s", id, p.Message)
+	return func(yield func(operations.File, error) bool) {
+		if form != nil {
+			for file, err := range form.files() {
+				if !create {
+					file.Attributes = s.ifAllowed(v, file.Name, file.Attributes)
+				}
+				if !yield(describe(file), err) {
+					return
+				}
+			}
+		}
+		for _, name := range slices.Sorted(maps.Keys(described)) {
+			if !yield(describe(operations.File{Name: name}), nil) {
+				return
+			}
+		}
 	}
-	return id, nil
 }
 
 // ifAllowed drops the media type of an upload by someone who may write bytes but no attributes.
@@ -56,30 +175,29 @@ func (s *Site) ifAllowed(v *visit, element string, attributes map[string]string)
 	return attributes
 }
 
-// changeAttributes sets before it removes, so that a failure between the two loses nothing.
-func (s *Site) changeAttributes(v *visit, element string, set map[string]string, removed []string) error {
-	if len(set) > 0 {
-		if err := s.service.SetAttributes(v.ctx, v.caller, v.id, element, set); err != nil {
-			return err
-		}
+// change makes a change to the object that the request names.
+func (s *Site) change(v *visit, change operations.Change) error {
+	change.ID = v.id
+	object, err := s.service.Change(v.ctx, v.caller, change)
+	if err == nil && object.Live() {
+		v.w.Header().Set("ETag", entityTag(s.repo.Revision(object)))
 	}
-	if len(removed) == 0 {
-		return nil
-	}
-	return s.service.DeleteAttributes(v.ctx, v.caller, v.id, element, removed)
+	return err
 }
 
-// setPublic checks its effect, since rules that were written by hand can outweigh it.
-func (s *Site) setPublic(v *visit, public bool) error {
-	if err := s.service.SetPublic(v.ctx, v.caller, v.id, public); err != nil {
-		return err
+// revisionWanted returns the revision that If-Match asks for, if it asks for one.
+func (s *Site) revisionWanted(v *visit) (string, error) {
+	if entityTags(v.r.Header, "If-None-Match") != nil {
+		// A condition that could not be honoured must not be ignored.
+		return "", refuse(http.StatusPreconditionFailed, "If-None-Match applies only to the bytes of an element")
 	}
-	object, err := s.repo.Object(v.ctx, v.id)
-	if err != nil {
-		return err
+	tags := entityTags(v.r.Header, "If-Match")
+	if len(tags) == 0 || slices.Contains(tags, "*") {
+		return "", nil
 	}
-	if is, err := s.isPublic(v, object); err != nil || is == public {
-		return err
+	if object, _ := s.repo.Lookup(v.ctx, v.id); object != nil && slices.Contains(tags, entityTag(s.repo.Revision(object))) {
+		return s.repo.Revision(object), nil
 	}
-	return refuse(http.StatusConflict, `another rule of this object outweighs the change; "dorepo rights show" lists them`)
+	// The change refuses it, but only once the caller is known to be allowed.
+	return cmp.Or(tags[0], `""`), nil
 }

@@ -29,9 +29,10 @@ func TestDepositAndEditWithoutScript(t *testing.T) {
 	w.stranger.get("/console/search?q=tides").is(404).lacks(id)
 
 	files := consoleLink("files", id)
-	w.admin.upload(files, "@b.txt", "2", "@a.txt", "new").is(409, "after adding 1 file", "a.txt")
+	w.admin.upload(files, "@b.txt", "2", "@a.txt", "new").is(409, "Nothing was added", "a.txt")
+	w.admin.get(elementLink(id, "b.txt")).is(404)
 	w.admin.get(elementLink(id, "a.txt")).is(200, "1")
-	w.admin.upload(files, "replace", "true", "@a.txt", "new").is(303)
+	w.admin.upload(files, "replace", "true", "@b.txt", "2", "@a.txt", "new").is(303)
 	w.admin.get(elementLink(id, "a.txt")).is(200, "new")
 	w.admin.submit(consoleLink("remove", id)+"&element=b.txt", nil).is(303)
 	w.admin.get(elementLink(id, "b.txt")).is(404)

@@ -21,24 +21,22 @@ func (s *Site) depositPage(v *visit) error {
 }
 
 func (s *Site) deposit(v *visit) error {
-	var deposit operations.Deposit
-	var public bool
-	hasFiles, err := v.readDeposit(&deposit, &public)
+	change, hasFiles, err := s.readChange(v, true)
 	if err != nil {
 		return err
 	}
-	if !hasFiles && len(deposit.Attributes) == 0 {
+	if !hasFiles && len(change.Attributes) == 0 {
 		return badRequest("there is nothing to deposit; choose a file, or at least give a title")
 	}
-	deposit.ID = strings.TrimSpace(deposit.ID)
-	for name, value := range deposit.Attributes {
-		deposit.Attributes[name] = asTyped.Replace(value)
+	change.ID = strings.TrimSpace(change.ID)
+	for name, value := range change.Attributes {
+		change.Attributes[name] = asTyped.Replace(value)
 	}
-	id, err := s.create(v, deposit, public)
+	object, err := s.service.Change(v.ctx, v.caller, change)
 	if err != nil {
 		return err
 	}
-	return v.redirect(withParam(s.pageLink(v, id), "done", "deposited"))
+	return v.redirect(withParam(s.pageLink(v, object.ID), "done", "deposited"))
 }
 
 // editRights says which parts of the edit page are of use to the visitor.
@@ -131,7 +129,7 @@ func (s *Site) saveAttributes(v *visit) error {
 	}
 	set, removed, err := attributeChanges(rows)
 	if err == nil {
-		err = s.changeAttributes(v, "", set, removed)
+		err = s.change(v, operations.Change{Deposit: operations.Deposit{Attributes: set}, Unset: removed})
 	}
 	if err != nil {
 		return s.showEdit(v, rows, s.explain(v, err))
@@ -188,7 +186,7 @@ func (s *Site) saveAccess(v *visit) error {
 	if err != nil {
 		return err
 	}
-	if err := s.setPublic(v, public); err != nil {
+	if err := s.change(v, operations.Change{Public: &public}); err != nil {
 		return err
 	}
 	if public {
@@ -205,27 +203,11 @@ func (s *Site) addFiles(v *visit) error {
 	if form.ahead == nil {
 		return badRequest("choose at least one file to add")
 	}
-	var options repo.PutOptions
-	if form.fields["replace"] == "" {
-		options.If = func(old *repo.Element) bool { return old == nil }
-	}
-	var added int64
-	for file, err := range form.files() {
-		if err == nil {
-			options.Attributes = s.ifAllowed(v, file.Name, file.Attributes)
-			_, err = s.service.Store(v.ctx, v.caller, v.id, file.Name, file.Body, options)
-		}
-		if errors.Is(err, repo.ErrChanged) {
-			err = refuse(http.StatusConflict, "there is already a file named %q; tick the box to replace it", file.Name)
-		}
-		if err != nil && added > 0 {
-			p := s.explain(v, err)
-			err = refuse(p.status, "stopped after adding %s: %s", count(added, "file"), p.Message)
-		}
-		if err != nil {
-			return err
-		}
-		added++
+	err = s.change(v, operations.Change{Deposit: operations.Deposit{Files: s.filesOf(v, form, nil, false)}, Keep: form.fields["replace"] == ""})
+	if errors.Is(err, repo.ErrChanged) {
+		return refuse(http.StatusConflict, "nothing was added: %s; tick the box to replace it", s.explain(v, err).Message)
+	} else if err != nil {
+		return err
 	}
 	return v.backToEdit("added")
 }

@@ -154,6 +154,9 @@ func (s *Site) title(v *visit, access *operations.Access) (string, error) {
 	if name := findAttribute(values, titleAttributes); name != "" {
 		return shorten(values[name], 300), nil
 	}
+	if access.Object.Settling {
+		return access.Object.ID, nil // a list of objects must not wait for one
+	}
 	first, more, err := s.elements(v, access, "", 1, false)
 	switch {
 	case len(first) == 0:

@@ -59,13 +59,13 @@ func TestOpenAPIDescribesTheRoutes(t *testing.T) {
 
 	bodies := map[string]reflect.Type{
 		"Object": reflect.TypeFor[objectJSON](), "Element": reflect.TypeFor[elementJSON](), "List": reflect.TypeFor[listJSON](),
-		"Deposit": reflect.TypeFor[depositJSON](), "Created": reflect.TypeFor[createdJSON](), "Stored": reflect.TypeFor[storedJSON](),
-		"Patch": reflect.TypeFor[patchJSON](), "Problem": reflect.TypeFor[problem](),
+		"Created": reflect.TypeFor[createdJSON](), "Stored": reflect.TypeFor[storedJSON](),
+		"Change": reflect.TypeFor[changeJSON](), "Problem": reflect.TypeFor[problem](),
 	}
 	equal(t, "the number of schemas", len(file.Components.Schemas), len(bodies))
 	for name, body := range bodies {
 		var fields []string
-		for field := range body.Fields() {
+		for _, field := range reflect.VisibleFields(body) {
 			if name, _, _ := strings.Cut(field.Tag.Get("json"), ","); name != "" {
 				fields = append(fields, name)
 			}

@@ -1,6 +1,7 @@
 package web
 
 import (
+	"cmp"
 	"net/http"
 	"net/url"
 	"slices"
@@ -30,11 +31,11 @@ func (s *Site) apiRoutes() []route {
 	return []route{
 		{http.MethodGet, openAPIPath, serveOpenAPI, nil},
 		{http.MethodGet, objectsPath, s.apiList, []string{"q", "sort", "upToDate", "cursor", "limit"}},
-		{http.MethodPost, objectsPath, s.apiCreate, []string{"id", "public"}},
+		{http.MethodPost, objectsPath, s.apiCreate, []string{"id", "public", "message"}},
 		{http.MethodGet, objectPath, s.apiGet, []string{"id", "element", "format", "cursor", "limit"}},
 		{http.MethodPut, objectPath, s.apiPut, []string{"id", "element", "append"}},
-		{http.MethodPatch, objectPath, s.apiPatch, []string{"id", "element"}},
-		{http.MethodDelete, objectPath, s.apiDelete, []string{"id", "element"}},
+		{http.MethodPatch, objectPath, s.apiPatch, []string{"id", "element", "message"}},
+		{http.MethodDelete, objectPath, s.apiDelete, []string{"id", "element", "message"}},
 	}
 }
 
@@ -112,6 +113,8 @@ func (s *Site) run(v *visit, route route) {
 		err = s.identify(v)
 	}
 	if err == nil {
+		v.meter = bodyMeter{budget: &s.bodies, caller: cmp.Or(s.repo.Case().Key(v.who.Handle), v.address().Addr().String())}
+		defer v.meter.release()
 		err = route.serve(v)
 	}
 	if err != nil {

@@ -21,11 +21,16 @@ import (
 // maxFormFields bounds the fields that precede a form's files.
 const maxFormFields = 10_000
 
+// fieldOverhead is about the memory that a field takes besides its text.
+const fieldOverhead = 128
+
 // fileForm is a multipart form. Its fields come first, so that its files can be stored as they arrive.
 type fileForm struct {
 	fields map[string]string
 	parts  *multipart.Reader
 	ahead  *operations.File // the first file, if there is one
+	// changeIsJSON says that the changeField came with that media type.
+	changeIsJSON bool
 }
 
 func (v *visit) readFileForm() (*fileForm, error) {
@@ -33,10 +38,10 @@ func (v *visit) readFileForm() (*fileForm, error) {
 	if media != "multipart/form-data" || params["boundary"] == "" {
 		return nil, badRequest("the Content-Type must be multipart/form-data, with a boundary")
 	}
-	return readFileForm(v.body(), params["boundary"])
+	return readFileForm(v.body(), params["boundary"], &v.meter)
 }
 
-func readFileForm(body io.Reader, boundary string) (*fileForm, error) {
+func readFileForm(body io.Reader, boundary string, meter *bodyMeter) (*fileForm, error) {
 	// Package multipart takes an end among a part's headers for the end of the form, so it is never shown one.
 	endless := io.MultiReader(body, strings.NewReader("\r\n"), unfinished{})
 	form := &fileForm{fields: map[string]string{}, parts: multipart.NewReader(endless, boundary)}
@@ -47,7 +52,10 @@ func readFileForm(body io.Reader, boundary string) (*fileForm, error) {
 			return form, err
 		}
 		name := part.FormName()
-		value, err := io.ReadAll(io.LimitReader(part, room+1))
+		value, err := io.ReadAll(io.LimitReader(metered{part, meter}, room+1))
+		if err == nil {
+			err = meter.hold(len(name) + fieldOverhead)
+		}
 		if err != nil {
 			return nil, cutOff(err)
 		}
@@ -57,7 +65,9 @@ func readFileForm(body io.Reader, boundary string) (*fileForm, error) {
 		if _, repeated := form.fields[name]; repeated {
 			return nil, badRequest("the form has the field %q twice", name)
 		}
-		form.fields[name] = string(value)
+		if form.fields[name] = string(value); name == changeField {
+			form.changeIsJSON = strings.HasPrefix(part.Header.Get("Content-Type"), "application/json")
+		}
 	}
 }
 

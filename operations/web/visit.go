@@ -36,6 +36,7 @@ type visit struct {
 	who       handle.Ref // zero for a stranger
 	caller    operations.Caller
 	inSession bool
+	meter     bodyMeter
 }
 
 func (v *visit) anonymous() bool { return v.who.Handle == "" }
@@ -104,24 +105,31 @@ func (r senderReader) Read(p []byte) (int, error) {
 }
 
 func cutOff(err error) error {
-	if dop.CodeOf(err) != 0 {
+	if dop.CodeOf(err) != 0 || errors.Is(err, errNoRoom) {
 		return err
 	}
 	return dop.Errorf(dop.ErrNetwork, "the upload was cut off or is malformed: %w", err)
 }
 
 func (v *visit) readForm() (url.Values, error) {
-	v.r.Body = http.MaxBytesReader(v.w, v.r.Body, maxFormBytes)
+	v.r.Body = v.keptBody()
 	if err := v.r.ParseForm(); err != nil {
 		return nil, unreadable("form", err)
 	}
 	return v.r.PostForm, nil
 }
 
-func readJSON[T any](v *visit, into *T) error {
+// keptBody is a body that will be held in memory.
+func (v *visit) keptBody() io.ReadCloser {
+	return metered{http.MaxBytesReader(v.w, v.r.Body, maxFormBytes), &v.meter}
+}
+
+func readJSON[T any](v *visit, into *T) error { return decodeJSON(v.keptBody(), into) }
+
+func decodeJSON[T any](text io.Reader, into *T) error {
 	// Some editors start a file with a byte-order mark, or save it as UTF-16. Package json would garble any other encoding in silence.
 	asUTF8 := transform.Chain(unicode.BOMOverride(transform.Nop), encoding.UTF8Validator)
-	decoder := json.NewDecoder(transform.NewReader(http.MaxBytesReader(v.w, v.r.Body, maxFormBytes), asUTF8))
+	decoder := json.NewDecoder(transform.NewReader(text, asUTF8))
 	decoder.DisallowUnknownFields()
 	if err := decoder.Decode(into); errors.Is(err, io.EOF) {
 		return badRequest("the body is empty; it must be a JSON object, if only {}")
@@ -135,6 +143,9 @@ func readJSON[T any](v *visit, into *T) error {
 }
 
 func unreadable(what string, err error) error {
+	if errors.Is(err, errNoRoom) {
+		return errNoRoom
+	}
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
 		return refuse(http.StatusRequestEntityTooLarge, "the %s is larger than the limit of %d bytes", what, maxFormBytes)
 	}

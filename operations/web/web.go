@@ -67,6 +67,7 @@ type Site struct {
 	tickets *rest.Tickets
 	origins *http.CrossOriginProtection
 	routes  []route
+	bodies  bodyBudget
 }
 
 // New returns a Site, and registers OpSignIn with the Service.
@@ -81,6 +82,7 @@ func New(options Options) *Site {
 		options: options, service: options.Service, repo: repository, prefix: handle.Prefix(options.Service.ID()),
 		tickets: rest.NewTickets(repository, repository.Handles(), options.Resolver),
 		origins: http.NewCrossOriginProtection(),
+		bodies:  bodyBudget{byCaller: map[string]int{}},
 	}
 	s.routes = append(s.apiRoutes(), s.consoleRoutes()...)
 	s.service.Register(operations.Operation{ID: OpSignIn, OnRepository: true, Open: true, Secret: true, Serve: s.serveSignInLink})

@@ -110,6 +110,7 @@ type objectLine struct {
 	Modified   int64           `json:"modified"`
 	Added      int64           `json:"added"`
 	Deleted    int64           `json:"deleted,omitempty"`
+	Revision   int64           `json:"revision,omitempty"`
 	Attributes repo.Attributes `json:"attributes,omitempty"`
 }
 

@@ -128,7 +128,7 @@ func (l *loader) object(o *objectLine) error {
 	}
 	object := &repo.Object{
 		Num: o.Num, Key: l.archive.Server.Case.Key(o.ID), ID: o.ID, Creator: o.Creator,
-		Created: o.Created, Modified: o.Modified, Added: o.Added, Deleted: o.Deleted, Attributes: o.Attributes,
+		Created: o.Created, Modified: o.Modified, Added: o.Added, Deleted: o.Deleted, Revision: o.Revision, Attributes: o.Attributes,
 	}
 	if l.lastObject, l.batch.Objects = o.Num, append(l.batch.Objects, object); object.Live() {
 		l.head.Objects++

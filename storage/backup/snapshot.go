@@ -37,13 +37,13 @@ type snapshot struct {
 	spools spools
 }
 
-func takeSnapshot(ctx context.Context, store repo.Store, idCase handle.Case, into spools) (head repo.Head, err error) {
-	err = store.Snapshot(ctx, func(reader repo.Reader) error {
+func takeSnapshot(ctx context.Context, repository *repo.Repository, into spools) (head repo.Head, err error) {
+	err = repository.Snapshot(ctx, func(reader repo.Reader) error {
 		rows, ok := reader.(snapshotReader)
 		if !ok {
 			return errors.New("this kind of store cannot be backed up")
 		}
-		s := snapshot{ctx, rows, idCase, into}
+		s := snapshot{ctx, rows, repository.Case(), into}
 		for _, copyRows := range []func() error{s.state, s.objects, s.handles, s.log, s.audit} {
 			if err := copyRows(); err != nil {
 				return err
@@ -98,7 +98,7 @@ func (s *snapshot) objects() error {
 			return err
 		}
 		for _, o := range page {
-			if err := lines.Encode(objectLine{o.ID, o.Live(), o.Num, o.Creator, o.Created, o.Modified, o.Added, o.Deleted, o.Attributes}); err != nil {
+			if err := lines.Encode(objectLine{o.ID, o.Live(), o.Num, o.Creator, o.Created, o.Modified, o.Added, o.Deleted, o.Revision, o.Attributes}); err != nil {
 				return err
 			}
 		}

@@ -21,10 +21,10 @@ import (
 	"github.com/dorepo/dorepo/repo"
 )
 
-// Write writes the repository, whose store is given too, as it is at one
+// Write writes the repository as it is at one
 // instant. Servers may be using it meanwhile. Stored bytes that are missing or
 // altered are no error: the Summary counts them, and all else is saved.
-func Write(ctx context.Context, out io.Writer, repository *repo.Repository, store repo.Store, server Server, options Options) (Summary, error) {
+func Write(ctx context.Context, out io.Writer, repository *repo.Repository, _ repo.Store, server Server, options Options) (Summary, error) {
 	spooled := newSpools(options.TempDir,
 		stateFile, objectsFile, handlesFile, logFile, elementsFile, objectsFolder, auditFile, auditFolder, damagedFile, sumsFile)
 	defer spooled.close()
@@ -35,7 +35,7 @@ func Write(ctx context.Context, out io.Writer, repository *repo.Repository, stor
 	w := &writer{ctx: ctx, repo: repository, options: options, spools: spooled, tar: tar.NewWriter(compressed), buffer: make([]byte, bufferBytes)}
 	err = repository.Hold(ctx, func() error {
 		created := time.Now().UTC().Truncate(time.Second)
-		head, err := takeSnapshot(ctx, store, repository.Case(), spooled)
+		head, err := takeSnapshot(ctx, repository, spooled)
 		if err != nil {
 			return fmt.Errorf("copying the database: %w", err)
 		}

@@ -30,6 +30,7 @@ type dialect struct {
 	beginWrite     string
 	lockHead       string // ends the query that reads the head for a write
 	beginSnapshot  string
+	byteOrder      string // follows a column, so that lower changes only ASCII
 }
 
 var sqliteDialect = dialect{
@@ -49,6 +50,7 @@ var postgresDialect = dialect{
 		SET LOCAL idle_in_transaction_session_timeout = '8s';
 		SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'`,
 	lockHead:      " FOR UPDATE",
+	byteOrder:     ` COLLATE "C"`,
 	beginSnapshot: "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",
 }
 

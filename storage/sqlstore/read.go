@@ -15,7 +15,7 @@ import (
 
 const (
 	headColumns    = "log_id, handle_seq, objects, elements, bytes, handles"
-	objectColumns  = "num, key, id, creator, created, modified, added, deleted, attributes"
+	objectColumns  = "num, key, id, creator, created, modified, added, deleted, revision, settling, attributes"
 	elementColumns = "object, name, size, sha256, blob, created, modified, stamp, deleted, attributes"
 	logColumns     = "id, kind, object, element, stamp, details"
 	handleColumns  = "seq, name, home, deleted, stamp, record"
@@ -54,7 +54,7 @@ func (r reader) ObjectsBefore(ctx context.Context, before int64, limit int) ([]*
 func scanObject(rows *sql.Rows) (*repo.Object, int, error) {
 	var o repo.Object
 	var attributes []byte
-	err := rows.Scan(&o.Num, &o.Key, &o.ID, &o.Creator, &o.Created, &o.Modified, &o.Added, &o.Deleted, &attributes)
+	err := rows.Scan(&o.Num, &o.Key, &o.ID, &o.Creator, &o.Created, &o.Modified, &o.Added, &o.Deleted, &o.Revision, &o.Settling, &attributes)
 	return &o, len(attributes), errors.Join(err, decode(attributes, &o.Attributes))
 }
 
@@ -80,6 +80,12 @@ func (r reader) Log(ctx context.Context, after int64, limit int) ([]*repo.Transa
 
 func (r reader) LogBefore(ctx context.Context, before int64, limit int) ([]*repo.Transaction, error) {
 	return list(ctx, r.statements, scanTransaction, "SELECT "+logColumns+" FROM log WHERE id < ? ORDER BY id DESC LIMIT ?", before, limit)
+}
+
+// ObjectLog is Log for the records whose ObjectID equals id without ASCII case.
+func (r reader) ObjectLog(ctx context.Context, id string, after int64, limit int) ([]*repo.Transaction, error) {
+	return list(ctx, r.statements, scanTransaction,
+		"SELECT "+logColumns+" FROM log WHERE lower(object"+r.dialect.byteOrder+") = ? AND id > ? ORDER BY id LIMIT ?", handle.Fold(id), after, limit)
 }
 
 func scanTransaction(rows *sql.Rows) (*repo.Transaction, int, error) {

@@ -85,7 +85,7 @@ func (w *writer) exec(query string, args ...any) {
 func writeBatch(ctx context.Context, s *statements, batch *repo.Batch) error {
 	w := writer{ctx: ctx, statements: s}
 	for _, o := range batch.Objects {
-		w.insert(objectsTable, o.Num, o.Key, o.ID, o.Creator, o.Created, o.Modified, o.Added, o.Deleted, encode(o.Attributes))
+		w.insert(objectsTable, o.Num, o.Key, o.ID, o.Creator, o.Created, o.Modified, o.Added, o.Deleted, o.Revision, o.Settling, encode(o.Attributes))
 	}
 	for _, e := range batch.Elements {
 		w.insert(elementsTable, e.Object, e.Name, e.Size, e.SHA256, e.Blob, e.Created, e.Modified, e.Stamp, e.Deleted, encode(e.Attributes), e.Data)
@@ -122,7 +122,7 @@ func writeBatch(ctx context.Context, s *statements, batch *repo.Batch) error {
 		w.exec("DELETE FROM audit WHERE id IN (SELECT id FROM audit WHERE time < ? LIMIT 50000)", batch.ExpireAudit)
 	}
 	h := &batch.Head
-	w.exec("UPDATE head SET log_id = ?, handle_seq = ?, objects = ?, elements = ?, bytes = ?, handles = ?",
+	w.exec("UPDATE head SET commits = commits + 1, log_id = ?, handle_seq = ?, objects = ?, elements = ?, bytes = ?, handles = ?",
 		h.Log, h.HandleLog, h.Objects, h.Elements, h.Bytes, h.Handles)
 	return w.err
 }

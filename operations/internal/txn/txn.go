@@ -14,7 +14,7 @@ const MessageType = "misc"
 
 // Pairs returns a transaction's pairs, without those that it has no value for.
 func Pairs(t *repo.Transaction) dop.Pairs {
-	pairs := make(dop.Pairs, 0, 9+len(t.Attributes))
+	pairs := make(dop.Pairs, 0, 13+len(t.Attributes))
 	pairs.Add("txn_type", string(t.Kind))
 	pairs.Add("object_id", t.ObjectID)
 	pairs.AddInt("tstamp", t.ID)
@@ -35,6 +35,14 @@ func Pairs(t *repo.Transaction) dop.Pairs {
 		pairs.AddInt("size", t.Size)
 		pairs.Add("sha256", t.SHA256)
 	}
+	for _, text := range [...]dop.Pair{{Key: "actor", Value: t.Actor}, {Key: "change", Value: t.Change}, {Key: "message", Value: t.Message}} {
+		if text.Value != "" {
+			pairs = append(pairs, text)
+		}
+	}
+	if t.ChangeSize != 0 {
+		pairs.AddInt("change_size", t.ChangeSize)
+	}
 	pairs.AddMap("att", t.Attributes)
 	return pairs
 }
@@ -44,7 +52,10 @@ func Pairs(t *repo.Transaction) dop.Pairs {
 func Parse(pairs dop.Pairs) (repo.Transaction, error) {
 	t := repo.Transaction{
 		Kind: repo.Kind(pairs.Get("txn_type")), ObjectID: pairs.Get("object_id"), Element: pairs.Get("elementid"),
-		Details: repo.Details{Creator: pairs.Get("creator"), SHA256: pairs.Get("sha256")},
+		Details: repo.Details{
+			Creator: pairs.Get("creator"), SHA256: pairs.Get("sha256"),
+			Actor: pairs.Get("actor"), Change: pairs.Get("change"), Message: pairs.Get("message"),
+		},
 	}
 	if t.Kind == "" {
 		return t, dop.Errorf(dop.ErrBadRequest, "the transaction has no txn_type")
@@ -52,7 +63,7 @@ func Parse(pairs dop.Pairs) (repo.Transaction, error) {
 	for _, number := range [...]struct {
 		key  string
 		into *int64
-	}{{"tstamp", &t.ID}, {"atstamp", &t.Stamp}, {"created", &t.Created}, {"modified", &t.Modified}, {"size", &t.Size}} {
+	}{{"tstamp", &t.ID}, {"atstamp", &t.Stamp}, {"created", &t.Created}, {"modified", &t.Modified}, {"size", &t.Size}, {"change_size", &t.ChangeSize}} {
 		var err error
 		if *number.into, err = pairs.Int(number.key, 0); err != nil {
 			return t, err
@@ -63,4 +74,12 @@ func Parse(pairs dop.Pairs) (repo.Transaction, error) {
 		t.Attributes = attributes.Map()
 	}
 	return t, nil
+}
+
+// Update makes t the record of an element's bytes as they are now. It keeps its place in its change if they are the ones that it logged.
+func Update(t *repo.Transaction, stamp int64, now repo.Details) {
+	if t.SHA256 == now.SHA256 {
+		now.Actor, now.Change, now.Message, now.ChangeSize = t.Actor, t.Change, t.Message, t.ChangeSize
+	}
+	t.Stamp, t.Details = stamp, now
 }

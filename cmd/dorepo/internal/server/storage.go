@@ -56,6 +56,7 @@ func (s *Server) openStorage(ctx context.Context) (err error) {
 		MaxElementBytes: limits.MaxElementBytes, MaxIDBytes: limits.MaxIDBytes, MaxNameBytes: limits.MaxNameBytes,
 		MaxAttributeBytes: limits.MaxAttributeBytes, MaxHandlesPerPrefix: limits.MaxHandlesPerPrefix,
 		SweepGrace: limits.SweepGrace, AuditRetention: limits.AuditRetention, Log: s.log,
+		TempDir: s.folder.Path(datadir.TempFolder),
 	})
 	if err != nil {
 		return err
