@@ -184,6 +184,9 @@ func (d *draft) register(id, name string, minted bool) error {
 		}
 	}
 	values := slices.Clone(d.repo.options.HandleValues)
+	if url := d.repo.options.HandleURL; url != nil {
+		values = append(values, url(id))
+	}
 	if name != "" {
 		index := uint32(1)
 		for slices.ContainsFunc(values, func(v handle.Value) bool { return v.Index == index }) {

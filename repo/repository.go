@@ -34,6 +34,8 @@ type Options struct {
 	Case handle.Case
 	// HandleValues is what the handle of a new object starts with.
 	HandleValues []handle.Value
+	// HandleURL, if set, gives it one more value, whose index none of those has.
+	HandleURL func(id string) handle.Value
 	// Instance, if set, is the Instance that the store must already belong to.
 	Instance string
 

@@ -88,8 +88,6 @@ func (s *Site) landingID(r *http.Request) (id string, found bool) {
 	return "", false
 }
 
-var redirectTypes = []string{handle.TypeURL + ".", handle.TypeAlias, "10320/loc"}
-
 // leadsElsewhere reports whether the proxy would redirect a handle. A URL of the
 // landing page itself, put there for other proxies, does not count: it would loop.
 func (s *Site) leadsElsewhere(r *http.Request, id string) bool {
@@ -98,17 +96,10 @@ func (s *Site) leadsElsewhere(r *http.Request, id string) bool {
 		// Only a handle takes precedence over the paths of reverse lookup.
 		return id == "hrls/ping" || strings.HasPrefix(id+"/", "hrls/handles/")
 	}
-	found := false
-	for _, value := range handle.Select(record.Values, nil, redirectTypes) {
-		if value.Permissions&handle.PublicRead == 0 {
-			continue
-		}
-		if s.isOwnPage(r, string(value.Data), id) {
-			return false
-		}
-		found = true
-	}
-	return found
+	others, _ := s.destinations(r.Context(), record)
+	return others != nil && !slices.ContainsFunc(others, func(v handle.Value) bool {
+		return s.isOwnPage(r, string(v.Data), id) || s.isPageValue(r.Context(), v, record.Name)
+	})
 }
 
 func (s *Site) isOwnPage(r *http.Request, link, id string) bool {

@@ -70,7 +70,7 @@ type Site struct {
 	bodies  bodyBudget
 }
 
-// New returns a Site, and registers OpSignIn with the Service.
+// New returns a Site, and registers OpSignIn and OpRelink with the Service.
 func New(options Options) *Site {
 	options.Name = cmp.Or(options.Name, options.Service.ID())
 	options.SessionLife = cmp.Or(options.SessionLife, DefaultSessionLife)
@@ -86,6 +86,7 @@ func New(options Options) *Site {
 	}
 	s.routes = append(s.apiRoutes(), s.consoleRoutes()...)
 	s.service.Register(operations.Operation{ID: OpSignIn, OnRepository: true, Open: true, Secret: true, Serve: s.serveSignInLink})
+	s.service.Register(operations.Operation{ID: OpRelink, OnRepository: true, Writes: true, Reserved: true, Serve: s.serveRelink})
 	return s
 }
 
@@ -94,7 +95,7 @@ func New(options Options) *Site {
 func (s *Site) Handler(proxy http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if !s.serve(w, r) {
-			proxy.ServeHTTP(w, r)
+			proxy.ServeHTTP(w, s.forProxy(r))
 		}
 	})
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/operations/mirror"
+	"github.com/dorepo/dorepo/operations/web"
 )
 
 const (
@@ -166,6 +167,21 @@ func (r Roster) PublishAdmin(ctx context.Context, key []byte, replace bool) (pub
 		return values, nil
 	})
 	return published, err
+}
+
+// PublishURL adds a public URL to those that the repository has had. They have a handle
+// to themselves, or a writable mirror that is behind would undo changes to the list of servers.
+func (r Roster) PublishURL(ctx context.Context, url string) error {
+	return r.edit(ctx, handle.Prefix(r.Repository)+"/"+web.TypePublicURL, []handle.Value{r.adminValue()}, func(values []handle.Value) ([]handle.Value, error) {
+		if slices.ContainsFunc(values, func(v handle.Value) bool { return v.Is(web.TypePublicURL) && string(v.Data) == url }) {
+			return values, nil
+		}
+		index := uint32(1)
+		for position(values, index) >= 0 {
+			index++
+		}
+		return with(values, index, web.TypePublicURL, []byte(url)), nil
+	})
 }
 
 // edit changes a handle, which starts as initial if it is absent. It writes nothing if nothing changes.

@@ -35,7 +35,7 @@ func (s *Server) startHandle(context.Context) (err error) {
 	index := sqlstore.NewHandleIndex(s.storage.Store)
 	s.background(func(ctx context.Context) { index.Run(ctx, s.log) })
 	options := handleserver.Options{
-		Store: s.repository.Handles(), Site: s.member.Site, Key: s.keys.site, Resolver: s.resolver, Candidates: index.Candidates,
+		Store: s.roster.Guarded(&s.member, s.settings.Root == ""), Site: s.member.Site, Key: s.keys.site, Resolver: s.resolver, Candidates: index.Candidates,
 		Admins: []handle.Ref{s.roster.Admin, {Handle: s.roster.Repository}}, Recursive: set.Recursive, ReadOnly: s.writeAt,
 		Limits: set.Limits, Log: s.log, Observe: observeHandles(s.metrics),
 	}

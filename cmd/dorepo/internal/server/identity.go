@@ -6,11 +6,13 @@ import (
 	"fmt"
 	"net"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/roster"
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/handle"
+	"github.com/dorepo/dorepo/operations/web"
 	"github.com/dorepo/dorepo/repo"
 )
 
@@ -25,6 +27,9 @@ type identityPart struct {
 // publishIdentity makes the handles and the data folder describe this server
 // as it now is. Every start runs it, so one that was cut short is completed.
 func (s *Server) publishIdentity(ctx context.Context) (err error) {
+	if err := s.settings.Web.Check(); err != nil {
+		return err
+	}
 	if s.advertised, err = s.advertise(ctx); err != nil {
 		return err
 	}
@@ -41,11 +46,26 @@ func (s *Server) publishIdentity(ctx context.Context) (err error) {
 	if err := s.enlist(ctx); err != nil {
 		return err
 	}
+	if url := strings.TrimSuffix(s.settings.Web.PublicURL, "/"); url != "" && s.writeAt == "" {
+		if err := s.roster.PublishURL(ctx, url); err != nil {
+			return err
+		}
+	} else if url == "" && s.settings.Web.CiteURL != "" {
+		s.log.Warn().Msg("--cite-url is set without --public-url, so objects' handles get no URL by which that proxy could redirect")
+	}
 	info := s.info
 	info.Number, info.OwnRoot = s.member.Number, s.settings.Root == ""
 	info.DOP, info.Handle, info.HTTP = localAddress(s.dopListener), localAddress(s.handleListener), localAddress(s.httpListener)
 	info.SiteKey, info.ChallengeKey, info.RepositoryKey = s.keys.site.Public().Marshal(), s.member.DOP.PublicKey, s.member.Key
 	return errors.Join(s.folder.WriteInfo(info), s.folder.WriteSite(s.member.Site))
+}
+
+// handleURL gives each new object's handle its landing page, if it is known where that is.
+func (s *Server) handleURL() func(id string) handle.Value {
+	if s.settings.Web.PublicURL == "" {
+		return nil
+	}
+	return func(id string) handle.Value { return web.PageValue(s.settings.Web.PublicURL, id) }
 }
 
 // joinRoster writes this server's entries, and whatever else a new repository lacks.

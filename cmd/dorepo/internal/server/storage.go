@@ -52,7 +52,7 @@ func (s *Server) openStorage(ctx context.Context) (err error) {
 	names := datadir.Info{Prefix: naming.Prefix}
 	s.roster = roster.Roster{Repository: names.RepositoryID(), Admin: names.Admin()}
 	s.repository, err = s.storage.Repository(ctx, repo.Options{
-		Prefix: naming.Prefix, Case: naming.Case, HandleValues: s.roster.ObjectValues(), CheckInternal: rights.Check,
+		Prefix: naming.Prefix, Case: naming.Case, HandleValues: s.roster.ObjectValues(), HandleURL: s.handleURL(), CheckInternal: rights.Check,
 		MaxElementBytes: limits.MaxElementBytes, MaxIDBytes: limits.MaxIDBytes, MaxNameBytes: limits.MaxNameBytes,
 		MaxAttributeBytes: limits.MaxAttributeBytes, MaxHandlesPerPrefix: limits.MaxHandlesPerPrefix,
 		SweepGrace: limits.SweepGrace, AuditRetention: limits.AuditRetention, Log: s.log,

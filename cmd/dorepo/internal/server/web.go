@@ -18,9 +18,6 @@ type webPart struct {
 
 func (s *Server) startWeb(ctx context.Context) error {
 	set := &s.settings.Web
-	if err := set.Check(); err != nil {
-		return err
-	}
 	options := web.Options{
 		Service: s.operations, Handles: s.handleServer, Resolver: s.resolver, Login: s.login(),
 		Name: set.Name, Version: s.version, PublicURL: set.PublicURL, CiteURL: set.CiteURL,

@@ -24,7 +24,7 @@ func newHandleCommand() *cobra.Command {
 		Long:  `Manage handles on this or any other Handle server. "dorepo resolve" shows one.`,
 	}
 	return command.WithSubcommands(cmd, newHandleCreateCommand(), newHandleSetCommand(), newHandleRemoveCommand(), newHandleListCommand(),
-		newHandleFindCommand(), newHandleBatchCommand(),
+		newHandleFindCommand(), newHandleRelinkCommand(), newHandleBatchCommand(),
 		newHomingCommand("home", "Make the server answer for a prefix", (*resolver.Admin).Home),
 		newHomingCommand("unhome", "Stop the server answering for a prefix; its handles stay stored", (*resolver.Admin).Unhome))
 }
@@ -193,10 +193,6 @@ func newHomingCommand(name, short string, change func(*resolver.Admin, context.C
 		if c.Site == nil {
 			return errNoSite
 		}
-		prefix := prefixName(args[0])
-		if name == "unhome" && c.Info != nil && handle.Fold(prefix) == handle.Fold(c.Info.Prefix) {
-			return fmt.Errorf("%s is the repository's own prefix: without it nobody could log in, even to undo this", prefix)
-		}
-		return change(admin, cmd.Context(), c.Site, prefix)
+		return change(admin, cmd.Context(), c.Site, prefixName(args[0]))
 	})
 }
