@@ -56,6 +56,7 @@ func (n *Node) Register(service *operations.Service) {
 		{ID: opCheckIn, Serve: serveJSON(maxControlBytes, n.serveCheckIn)},
 		{ID: opPushHandles, Serve: serveJSON(maxControlBytes, n.servePushHandles)},
 		{ID: opDeletions, Serve: serveJSON(maxEnrolmentBytes, n.serveDeletions)},
+		{ID: opCheckMigration, Serve: n.checkMigration(service)},
 		{ID: opRevivals, Serve: serveJSON(maxControlBytes, n.serveRevivals)},
 	} {
 		operation.OnRepository, operation.Reserved, operation.Secret = true, true, true

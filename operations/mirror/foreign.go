@@ -55,13 +55,19 @@ func (l *link) foreignFlows() (work []func(context.Context)) {
 }
 
 func (n *Node) local() cnri.Local {
-	return cnri.Local{Repo: n.repo, ID: n.options.ID, Own: n.options.Roster.Handles(), ReadOnly: n.writeAt() != "", Log: n.options.Log}
+	return cnri.Local{
+		Repo: n.repo, ID: n.options.ID, Own: n.options.Roster.Handles(), ReadOnly: n.writeAt() != "", Log: n.options.Log,
+		Followed: n.options.Foreign.Repository, Admin: n.options.Foreign.Credentials.ID.Handle,
+	}
 }
 
 func (f *handleFlow) followForeign(ctx context.Context, server *handle.Server) error {
 	foreign := f.node.options.Foreign
-	h := cnri.Handles{Local: f.node.local(), Admin: foreign.Resolver.Admin(foreign.Credentials), Site: foreign.Site, Server: server, State: f.state}
-	defer closeUnlessStopping(ctx, h.Admin)
+	h := cnri.Handles{
+		Local: f.node.local(), Client: foreign.Resolver.Admin(foreign.Credentials), Site: foreign.Site, Server: server,
+		State: f.state, Skipped: f.progress.skip,
+	}
+	defer closeUnlessStopping(ctx, h.Client)
 	if err := f.node.load(ctx, f.state, &h.At); err != nil {
 		return err
 	}
@@ -76,33 +82,36 @@ func (f *handleFlow) followForeign(ctx context.Context, server *handle.Server) e
 }
 
 func (l *link) connectToForeign(ctx context.Context, _ int) (route, error) {
-	foreign := l.node.options.Foreign
+	c, err := l.node.options.Foreign.dial(ctx)
+	if err != nil {
+		return nil, err
+	}
+	from := l.node.remote(c)
+	from.poll = l.node.options.Foreign.interval()
+	return &foreignPull{pull{from, l.node.repo}, from, l.node.local()}, nil
+}
+
+func (f *Foreign) dial(ctx context.Context) (*client.Client, error) {
 	// Each server has a log of its own, so only ever the first is followed.
-	foreign.Resolver.Forget(foreign.Repository)
-	values, err := foreign.Resolver.Resolve(ctx, foreign.Repository, handle.TypeObjectServerInfo)
+	f.Resolver.Forget(f.Repository)
+	values, err := f.Resolver.Resolve(ctx, f.Repository, handle.TypeObjectServerInfo)
 	if err != nil {
 		return nil, err
 	} else if len(values) == 0 {
-		return nil, dop.Errorf(dop.ErrCannotLocate, "%s is not a repository: its handle has no %s", foreign.Repository, handle.TypeObjectServerInfo)
+		return nil, dop.Errorf(dop.ErrCannotLocate, "%s is not a repository: its handle has no %s", f.Repository, handle.TypeObjectServerInfo)
 	}
 	servers, err := dop.ParseServerInfo(values[0].Data)
 	if err != nil {
 		return nil, err
 	}
-	id := foreign.Credentials
+	id := f.Credentials
 	auth := dop.SecretAuth(id.ID.Handle, id.Secret)
 	if id.Key != nil {
 		auth = dop.KeyAuth(id.ID.Handle, id.Key)
 	}
-	c, err := client.New(client.Options{
-		Resolver: foreign.Resolver, Auth: auth, Repository: foreign.Repository, Server: &servers[0], Security: foreign.Security,
+	return client.New(client.Options{
+		Resolver: f.Resolver, Auth: auth, Repository: f.Repository, Server: &servers[0], Security: f.Security,
 	})
-	if err != nil {
-		return nil, err
-	}
-	from := l.node.remote(c)
-	from.poll = foreign.interval()
-	return &foreignPull{pull{from, l.node.repo}, from, l.node.local()}, nil
 }
 
 // foreignPull is a pull that makes up for what CNRI's log leaves out.
@@ -116,9 +125,17 @@ func (s *foreignPull) changes(ctx context.Context, at *cursor) iter.Seq2[repo.Tr
 	return s.local.Mend(ctx, s.remote.changes(ctx, at), &s.remote.plain)
 }
 
-// deliver also copies the attributes of what is new.
+// deliver also copies the dates and attributes of what is new.
 func (s *foreignPull) deliver(ctx context.Context, records []repo.Transaction, allowed allowance, notes outcome) error {
-	var left []error
+	var undated []int
+	for i, t := range records {
+		if t.Kind == repo.AddObject && t.Created == 0 {
+			undated = append(undated, i)
+		}
+	}
+	// One that fails here gets its date below.
+	left := make([]error, len(records))
+	sideBySide(undated, left, func(i int) error { return cnri.Describe(ctx, s.remote.client, &records[i]) })
 	err := s.pull.deliver(ctx, records, allowed, func(unapplied []error) (map[string][]byte, error) {
 		left = unapplied
 		_, err := notes(left)
@@ -129,7 +146,7 @@ func (s *foreignPull) deliver(ctx context.Context, records []repo.Transaction, a
 	}
 	var fresh []int
 	for i, t := range records {
-		if left[i] == nil && (t.Kind == repo.AddObject || t.Kind == repo.UpdateElement) {
+		if left[i] == nil && (t.Kind == repo.AddObject || t.Kind == repo.UpdateElement || cnri.SetsDate(&t)) {
 			fresh = append(fresh, i)
 		}
 	}

@@ -55,9 +55,10 @@ func TestGapsInCNRIsLogAreFilled(t *testing.T) {
 		"del&object_id=" + testID + "&tstamp=1007&atstamp=0",
 		"update_element&object_id=1/a&elementid=cut&tstamp=1008&atstamp=0",
 	}, map[string]string{"1/a zipped": "abc", "1/a made": "", "1/a cut": "ab"}, map[string]string{
-		"1/a": "att.title=kept", "1/a zipped": "att.internal.size=3&att.mime=text", "1/a made": "att.internal.size=0&att.k=a",
+		"1/a": "att.title=kept&att.internal.created=978307200000", "1/a zipped": "att.internal.size=3&att.mime=text", "1/a made": "att.internal.size=0&att.k=a",
 		"1/a cut": "att.internal.size=3",
 	})
+	to.options.Foreign = new(Foreign)
 	l := &link{peer: peer{name: "peer"}, node: to.Node}
 	defer startJob(t.Context(), l.objectFlow(MethodPull, func(context.Context, int) (route, error) {
 		c, err := to.dial(from.member, to.options.Key)
@@ -71,6 +72,9 @@ func TestGapsInCNRIsLogAreFilled(t *testing.T) {
 		if !strings.Contains(got[key], want) {
 			t.Errorf("%s is %q, without %q", key, got[key], want)
 		}
+	}
+	if !strings.Contains(got["1/a"], "internal.created:978307200000") {
+		t.Errorf("the object has lost its date: %s", got["1/a"])
 	}
 	if len(got) != 4 {
 		t.Errorf("the copy holds %v", got)

@@ -61,6 +61,12 @@ func (p *progress) setback(err error) {
 	p.update(func() { p.record(err) })
 }
 
+// skip notes a record that can never be applied.
+func (p *progress) skip(err error) {
+	p.log.Warn().Err(err).Msg("a record was left out")
+	p.update(func() { p.record(err) })
+}
+
 func (p *progress) record(err error) {
 	p.flow.Error, p.flow.ErrorTime = err.Error(), time.Now()
 	p.flow.Errors++

@@ -12,7 +12,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/dorepo/dorepo/cmd/dorepo/internal/datadir"
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/operations/mirror"
@@ -268,28 +267,4 @@ func TestServersOfOneMirrorTakeTurns(t *testing.T) {
 	first.kill()
 	source.depositSample()
 	awaitSameData(t, source, second)
-}
-
-func TestFollowingWithoutAnInvitation(t *testing.T) {
-	t.Parallel()
-	old := startServer(t)
-	id := old.depositSample()
-	follow := []string{
-		"--follow-site", filepath.Join(old.data, datadir.SiteJSONFile), "--follow-repository", old.info.RepositoryID(), "--follow-interval", "1h",
-		"--follow-identity", old.info.Admin().String(), "--follow-key", filepath.Join(old.data, string(datadir.AdminKey)),
-	}
-	successor := newServer(t, "--prefix", testPrefix)
-	runProgram(t, nil, successor.serveArgs(follow[:2]...)...).fails(t, "--follow-identity")
-	successor.start(follow...)
-	successor.awaitFlows(2, flowIsCurrent)
-	successor.try("attr", id, "k=v").fails(t, "read-only")
-	old.run("handle", "create", testPrefix+"/late", "URL=https://example.org/late")
-	successor.run("mirror", "status", "--wait")
-	successor.stop()
-	old.stop()
-	successor.start()
-	successor.run("attr", id, "k=v")
-	wantPhrases(t, successor.run("get", id, "small"), "text")
-	wantPhrases(t, successor.run("resolve", testPrefix+"/late"), "example.org/late")
-	wantPhrases(t, successor.run("resolve", id), old.info.RepositoryID())
 }

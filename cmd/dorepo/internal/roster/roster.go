@@ -79,13 +79,22 @@ func servers(values []handle.Value) ([]dop.ServerInfo, error) {
 // member's Number, and the IDs and serial number that follow from it.
 func (r Roster) Publish(ctx context.Context, member *Member) error {
 	given := member.Number
+	// Values that came from another Handle server may hold an index that a site would need.
+	var foreign []handle.Value
+	for _, name := range r.siteHolders() {
+		values, err := r.values(ctx, name)
+		if err != nil {
+			return err
+		}
+		foreign = append(foreign, slices.DeleteFunc(slices.Clone(values), func(v handle.Value) bool { return v.Is(handle.TypeSite) })...)
+	}
 	err := r.edit(ctx, r.Repository, r.ObjectValues(), func(values []handle.Value) ([]handle.Value, error) {
 		list, err := servers(values)
 		if err != nil {
 			return nil, err
 		}
 		if member.Number = given; given == 0 {
-			if member.Number, err = freeNumber(list, values); err != nil {
+			if member.Number, err = freeNumber(list, values, foreign); err != nil {
 				return nil, err
 			}
 		}
@@ -234,9 +243,9 @@ func is(number uint32) func(dop.ServerInfo) bool {
 	return func(server dop.ServerInfo) bool { return server.ID == serverID(number) }
 }
 
-func freeNumber(list []dop.ServerInfo, values []handle.Value) (uint32, error) {
+func freeNumber(list []dop.ServerInfo, values, foreign []handle.Value) (uint32, error) {
 	for number := uint32(1); number <= maxServers; number++ {
-		if !slices.ContainsFunc(list, is(number)) && position(values, KeyIndex(number)) < 0 {
+		if !slices.ContainsFunc(list, is(number)) && position(values, KeyIndex(number)) < 0 && position(foreign, number) < 0 {
 			return number, nil
 		}
 	}

@@ -5,6 +5,8 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
+	"strings"
 	"time"
 
 	"github.com/dorepo/dorepo/handle"
@@ -12,7 +14,11 @@ import (
 	"github.com/dorepo/dorepo/repo"
 )
 
-const pageRecords = 256
+const (
+	pageRecords = 256
+	// dumpState is the time at which a new dump was last asked for.
+	dumpState = "local/mirror/dump"
+)
 
 // Cursor is how far the handles of a server have been copied.
 //
@@ -24,29 +30,40 @@ type Cursor struct {
 	// First and Last are the stamps that were given to the first batch and to the latest.
 	First int64 `json:"first"`
 	Last  int64 `json:"last"`
+	// Asked is the last request for a dump that was taken up.
+	Asked string `json:"asked,omitempty"`
+	// Taken has the indexes of the server's values that are in this one's own handles.
+	Taken map[string][]uint32 `json:"taken,omitempty"`
 }
 
 // Handles copies the handles of one server of a Handle.Net site.
 type Handles struct {
 	Local
-	Admin  *resolver.Admin
+	Client *resolver.Admin
 	Site   *handle.Site
 	Server *handle.Server
 	// At is stored under the key State, with each batch.
 	At    Cursor
 	State string
+	// Skipped is told of each handle that cannot be copied.
+	Skipped func(error)
 }
 
 // Poll copies what has changed, or everything if need be. It tells reached of each batch of changes.
 func (h *Handles) Poll(ctx context.Context, reached func(*resolver.Batch)) error {
-	site := *h.Site
-	site.Servers = []handle.Server{*h.Server}
+	site := alone(h.Site, h.Server)
+	asked, err := h.Repo.State(ctx, dumpState)
+	if err != nil {
+		return err
+	} else if string(asked) != h.At.Asked {
+		h.At.Asked, h.At.Dumped = string(asked), false
+	}
 	if !h.At.Dumped {
-		if err := h.dump(ctx, &site); err != nil {
+		if err := h.dump(ctx, site); err != nil {
 			return err
 		}
 	}
-	err := h.Admin.Changes(ctx, &site, h.At.Position, 0, func(batch resolver.Batch) (err error) {
+	err = h.Client.Changes(ctx, site, h.At.Position, 0, func(batch resolver.Batch) (err error) {
 		h.At.Position = batch.Position
 		if err = h.apply(ctx, batch.Records, false); err == nil {
 			reached(&batch)
@@ -60,10 +77,22 @@ func (h *Handles) Poll(ctx context.Context, reached func(*resolver.Batch)) error
 	return err
 }
 
+// alone returns a site of one server.
+func alone(site *handle.Site, server *handle.Server) *handle.Site {
+	part := *site
+	part.Servers = []handle.Server{*server}
+	return &part
+}
+
+// askForDump has every server's handles copied again, at its next Poll.
+func (l *Local) askForDump(ctx context.Context) error {
+	return l.Repo.SetState(ctx, dumpState, []byte(time.Now().Format(time.RFC3339Nano)))
+}
+
 func (h *Handles) dump(ctx context.Context, site *handle.Site) error {
 	first, last := h.At.First, h.At.Last
 	var position resolver.Position
-	err := h.Admin.Dump(ctx, site, func(batch resolver.Batch) error {
+	err := h.Client.Dump(ctx, site, func(batch resolver.Batch) error {
 		position = batch.Position
 		return h.apply(ctx, batch.Records, true)
 	})
@@ -80,22 +109,19 @@ func (h *Handles) dump(ctx context.Context, site *handle.Site) error {
 }
 
 func (h *Handles) deleteStamped(ctx context.Context, first, last int64) error {
-	for after := int64(0); ; {
-		page, err := h.Repo.Handles().Changes(ctx, after, pageRecords)
-		if err != nil || len(page) == 0 {
+	var gone []*handle.Record
+	for r, err := range h.records(ctx) {
+		if err == nil && len(gone) == pageRecords {
+			gone, err = nil, h.apply(ctx, gone, false)
+		}
+		if err != nil {
 			return err
 		}
-		var gone []*handle.Record
-		for _, r := range page {
-			after = r.Seq
-			if !r.Deleted && !r.Home && first <= r.Stamp && r.Stamp <= last && !h.isOwn(r.Name) && h.Site.ServerFor(r.Name) == h.Server {
-				gone = append(gone, &handle.Record{Name: r.Name, Deleted: true})
-			}
-		}
-		if err := h.apply(ctx, gone, false); err != nil {
-			return err
+		if first <= r.Stamp && r.Stamp <= last && h.Site.ServerFor(r.Name) == h.Server {
+			gone = append(gone, &handle.Record{Name: r.Name, Deleted: true})
 		}
 	}
+	return h.apply(ctx, gone, false)
 }
 
 // apply commits records with the cursor. Those of a dump are stamped even if they change nothing, to show that they were in it.
@@ -127,27 +153,40 @@ func (h *Handles) apply(ctx context.Context, records []*handle.Record, dumped bo
 
 // admit reports whether a record is to be merged, and fits it to what is here.
 func (h *Handles) admit(ctx context.Context, record *handle.Record, dumped bool) (bool, error) {
-	store := h.Repo.Handles()
-	if record.Home {
-		// Whether this server is a root, and that it serves its own prefix, are its own affair.
-		prefix := handle.Fold(record.Name)
-		if prefix == handle.Fold(handle.RootPrefix) || prefix == handle.Fold(handle.Prefix(h.ID)) {
-			return false, nil
+	if err := checkName(record); err != nil {
+		if !record.Deleted {
+			h.Skipped(fmt.Errorf("%.100q was not copied: %w", record.Name, err))
 		}
-		homed, err := store.Homed(ctx, prefix)
-		return homed == record.Deleted, err
-	}
-	if h.isOwn(record.Name) {
-		h.Log.Warn().Str("handle", record.Name).Msg("kept this server's own handle, in place of the followed server's of that name")
 		return false, nil
 	}
-	old, err := store.Get(ctx, record.Name)
-	if errors.Is(err, handle.ErrNotFound) {
-		return !record.Deleted, nil
-	} else if err != nil {
-		return false, err
+	if record.Home {
+		homed, err := h.Repo.Handles().Homed(ctx, record.Name)
+		return homed == record.Deleted && !h.isOwnPrefix(record.Name), err
+	}
+	old, err := h.lookup(ctx, record.Name)
+	if err != nil || old == nil {
+		return !record.Deleted && !h.isOwn(record.Name), err
+	}
+	if h.isOwn(record.Name) {
+		record.Deleted, dumped = false, false
+		record.Values, err = h.blend(ctx, old, record.Values)
 	}
 	// A dump spells names in capitals.
 	record.Name, record.Stamp = old.Name, max(record.Stamp, old.Stamp+1)
-	return dumped || record.Deleted || !bytes.Equal(handle.MarshalValues(record.Values), handle.MarshalValues(old.Values)), nil
+	return dumped || record.Deleted || !bytes.Equal(handle.MarshalValues(record.Values), handle.MarshalValues(old.Values)), err
+}
+
+// checkName says why a handle or homed prefix cannot be stored, if it cannot.
+func checkName(record *handle.Record) error {
+	if !record.Home {
+		return handle.CheckName(record.Name)
+	} else if strings.Contains(record.Name, "/") {
+		return errors.New("a prefix has no slash")
+	}
+	return handle.CheckName(handle.PrefixHandle(record.Name))
+}
+
+// inCapitals reports whether name could be as a dump spells it.
+func inCapitals(name string) bool {
+	return !strings.ContainsFunc(name, func(r rune) bool { return 'a' <= r && r <= 'z' })
 }

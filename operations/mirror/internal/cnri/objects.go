@@ -1,16 +1,11 @@
-// Package cnri copies from CNRI's servers: handles from Handle.Net, and from a
-// DO Repository what its log leaves out.
 package cnri
 
 import (
 	"context"
 	"errors"
 	"iter"
-	"slices"
 	"strconv"
 	"strings"
-
-	"github.com/rs/zerolog"
 
 	"github.com/dorepo/dorepo/dop/client"
 	"github.com/dorepo/dorepo/repo"
@@ -23,20 +18,6 @@ const (
 	orderSlack = 10_000
 )
 
-// Local is the repository that is copied into.
-type Local struct {
-	Repo *repo.Repository
-	ID   string
-	// Own names the handles and objects that it cannot do without.
-	Own      []string
-	ReadOnly bool
-	Log      zerolog.Logger
-}
-
-func (l *Local) isOwn(name string) bool {
-	return slices.ContainsFunc(l.Own, func(own string) bool { return l.Repo.Case().Equal(own, name) })
-}
-
 // Mend returns a log with its gaps filled. Once the log is open, plain says whether it is CNRI's own, and not dorepo's.
 func (l *Local) Mend(ctx context.Context, log iter.Seq2[repo.Transaction, error], plain *bool) iter.Seq2[repo.Transaction, error] {
 	return func(yield func(repo.Transaction, error) bool) {
@@ -46,13 +27,15 @@ func (l *Local) Mend(ctx context.Context, log iter.Seq2[repo.Transaction, error]
 				l.adapt(&t, *plain)
 			}
 			id := [2]string{t.ObjectID, t.Element}
-			if err == nil && *plain && id != stored {
-				var made *repo.Transaction
-				if made, err = Implied(ctx, l.Repo, &t); made != nil && !yield(*made, nil) {
-					return
-				}
+			var made *repo.Transaction
+			switch {
+			case err != nil || !*plain:
+			case t.Element != "" && SetsDate(&t):
+				made = storing(&t) // here the times come with the bytes
+			case id != stored:
+				made, err = Implied(ctx, l.Repo, &t)
 			}
-			if !yield(t, err) || err != nil {
+			if made != nil && !yield(*made, nil) || !yield(t, err) || err != nil {
 				return
 			}
 			if t.Kind == repo.UpdateElement {
@@ -78,7 +61,7 @@ func (l *Local) adapt(t *repo.Transaction, plain bool) {
 }
 
 // Implied returns the record that CNRI's server leaves out when setting an
-// attribute creates an element, or nil. Its lower ID keeps a cursor short of t.
+// attribute creates an element, or nil.
 func Implied(ctx context.Context, r *repo.Repository, t *repo.Transaction) (*repo.Transaction, error) {
 	if t.Kind != repo.UpdateAttribute || t.Element == "" {
 		return nil, nil
@@ -88,23 +71,56 @@ func Implied(ctx context.Context, r *repo.Repository, t *repo.Transaction) (*rep
 		_, err = r.Element(ctx, object, t.Element)
 	}
 	if object == nil && err == nil || errors.Is(err, repo.ErrNoElement) {
-		return &repo.Transaction{ID: t.ID - 1, Kind: repo.UpdateElement, ObjectID: t.ObjectID, Element: t.Element, Stamp: t.Stamp}, nil
+		return storing(t), nil
 	}
 	return nil, err
 }
 
-// Describe gives t the size and times of an element whose server does not
+// storing returns a record of the bytes of t's element. Its lower ID keeps a cursor short of t.
+func storing(t *repo.Transaction) *repo.Transaction {
+	return &repo.Transaction{ID: t.ID - 1, Kind: repo.UpdateElement, ObjectID: t.ObjectID, Element: t.Element, Stamp: t.Stamp}
+}
+
+// SetsDate reports whether t sets a time that is an ordinary attribute on CNRI's server, and not here.
+func SetsDate(t *repo.Transaction) bool {
+	return t.Kind == repo.UpdateAttribute && t.Attributes[repo.AttributeCreated]+t.Attributes[repo.AttributeModified] != ""
+}
+
+// number is 0 for an attribute that is absent or no number.
+func number(attributes map[string]string, key string) int64 {
+	n, err := strconv.ParseInt(attributes[key], 10, 64)
+	if err != nil {
+		return 0
+	}
+	return n
+}
+
+func details(attributes map[string]string) repo.Details {
+	return repo.Details{
+		Size:    max(number(attributes, repo.AttributeSize), 0),
+		Created: number(attributes, repo.AttributeCreated), Modified: number(attributes, repo.AttributeModified),
+	}
+}
+
+// redate returns the record that gives an object the date of creation among attributes, if it has another.
+func (l *Local) redate(object *repo.Object, attributes map[string]string) []repo.Incoming {
+	created := number(attributes, repo.AttributeCreated)
+	if created == 0 || created == object.Created || l.isOwn(object.ID) {
+		return nil
+	}
+	return []repo.Incoming{{Transaction: repo.Transaction{
+		Kind: repo.AddObject, ObjectID: object.ID, Stamp: object.Added + 1, Details: repo.Details{Creator: object.Creator, Created: created},
+	}}}
+}
+
+// Describe gives t the size and times of an element or new object, whose server does not
 // announce them. CNRI's ends a read that fails as it ends one that is complete.
 func Describe(ctx context.Context, from *client.Client, t *repo.Transaction) error {
 	attributes, err := from.Attributes(ctx, t.ObjectID, t.Element)
 	if err != nil {
 		return err
 	}
-	number := func(key string) int64 {
-		n, _ := strconv.ParseInt(attributes[key], 10, 64) // what is absent is 0
-		return max(n, 0)
-	}
-	t.Details = repo.Details{Size: number(repo.AttributeSize), Created: number(repo.AttributeCreated), Modified: number(repo.AttributeModified)}
+	t.Details = details(attributes)
 	return nil
 }
 
@@ -126,5 +142,9 @@ func (l *Local) CopyAttributes(ctx context.Context, from *client.Client, id, nam
 	if t.Attributes, err = from.Attributes(ctx, id, name); err != nil {
 		return err
 	}
-	return l.Repo.Merge(ctx, repo.Changes{Transactions: []repo.Incoming{{Transaction: t}}})
+	records := []repo.Incoming{{Transaction: t}}
+	if name == "" {
+		records = append(records, l.redate(object, t.Attributes)...)
+	}
+	return l.Repo.Merge(ctx, repo.Changes{Transactions: records})
 }

@@ -5,5 +5,5 @@ import "github.com/spf13/cobra"
 
 // Commands lists them in the order of the help.
 func Commands(version string) []*cobra.Command {
-	return []*cobra.Command{newServeCommand(version), newConsoleCommand(), newMirrorCommand(), newVerifyCommand(), newBackupCommand(), newRestoreCommand()}
+	return []*cobra.Command{newServeCommand(version), newConsoleCommand(), newMirrorCommand(), newMigrateCommand(), newVerifyCommand(), newBackupCommand(), newRestoreCommand()}
 }
