@@ -309,7 +309,7 @@ func TestRulesThatDoNotParse(t *testing.T) {
 	id := s.admin.create("e", "x")
 	refused(t, s.admin.tryPut(id, rights.ObjectElement, bad), dop.ErrBadRequest, "line 2")
 	refused(t, s.admin.tryPut(s.id, rights.DefaultElement, bad, "append", "1"), dop.ErrBadRequest, "line 3")
-	_, _, err := s.admin.send(s.id, dop.OpCreateObject, zipOf(t, rights.ObjectElement, bad), "initencoding", "basiczip")
+	_, _, err := s.admin.send(s.id, dop.OpCreateObject, exportOf(t, rights.ObjectElement, bad), "initencoding", "basiczip")
 	refused(t, err, dop.ErrBadRequest, "line 2")
 
 	mirrorIn := func(id, name, text string) {

@@ -31,7 +31,7 @@ func unsetParams(element string, keys []string) dop.Pairs {
 // SetAttributes sets attributes of an object, or of an element if one is named, as 1037/49 does.
 func (s *Service) SetAttributes(ctx context.Context, caller Caller, id, element string, attributes map[string]string) error {
 	return s.Perform(ctx, caller, request(id, dop.OpSetAttributes, attributeParams(element, attributes)), func(task *Task) error {
-		return s.setAttributes(ctx, task, element, attributes)
+		return s.setAttributes(ctx, task, task.element(), attributes)
 	})
 }
 
@@ -49,7 +49,7 @@ func (s *Service) setAttributes(ctx context.Context, task *Task, element string,
 // DeleteAttributes removes attributes of an object, or of an element if one is named, as 1037/51 does.
 func (s *Service) DeleteAttributes(ctx context.Context, caller Caller, id, element string, keys []string) error {
 	return s.Perform(ctx, caller, request(id, dop.OpDeleteAttributes, unsetParams(element, keys)), func(task *Task) error {
-		return s.deleteAttributes(ctx, task, element, keys)
+		return s.deleteAttributes(ctx, task, task.element(), keys)
 	})
 }
 

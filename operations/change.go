@@ -18,6 +18,8 @@ type Deposit struct {
 	Attributes map[string]string
 	// Zip, if not nil, holds the elements. Nothing is created unless all of it can be read.
 	Zip io.Reader
+	// Charset, such as shift_jis, is that of the names which the Zip does not mark as UTF-8.
+	Charset string
 	// Files, if not nil, gives the elements in place of a Zip. An error from it creates nothing.
 	Files iter.Seq2[File, error]
 }
@@ -79,6 +81,7 @@ func (s *Service) changeRequest(change *Change) dop.Request {
 	}
 	if change.Zip != nil {
 		add(paramInitEncoding, zipEncoding)
+		add(paramCharset, change.Charset)
 	}
 	add(paramMessage, change.Message)
 	params.AddMap(paramAttributes, change.Attributes)
@@ -98,7 +101,7 @@ func (s *Service) change(ctx context.Context, task *Task, change Change, more fu
 	defer in.close()
 	switch {
 	case change.Zip != nil:
-		err = in.addZip(ctx, change.Zip)
+		err = in.addZip(ctx, change.Zip, change.Charset)
 	case change.Files != nil:
 		err = in.addFiles(ctx, change.Files)
 	case more != nil:

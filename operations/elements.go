@@ -1,7 +1,6 @@
 package operations
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -18,7 +17,7 @@ func (s *Service) Store(ctx context.Context, caller Caller, id, element string, 
 	params := attributeParams(element, options.Attributes)
 	params.AddBool(paramAppend, options.Append)
 	err = s.Perform(ctx, caller, request(id, dop.OpPutElement, params), func(task *Task) error {
-		content, err = s.store(ctx, task, element, task.input(input), options)
+		content, err = s.store(ctx, task, task.element(), task.input(input), options)
 		return err
 	})
 	return content, err
@@ -87,7 +86,7 @@ func (s *Service) element(ctx context.Context, task *Task, name string) (*repo.E
 // fetched only as they are read, and not after use returns.
 func (s *Service) Read(ctx context.Context, caller Caller, id, element string, use func(*repo.Element, io.ReadSeeker) error) error {
 	return s.Perform(ctx, caller, request(id, dop.OpGetElement, dop.NewPairs(paramElement, element)), func(task *Task) error {
-		found, err := s.element(ctx, task, cmp.Or(element, defaultElement))
+		found, err := s.element(ctx, task, elementOrDefault(task.Params))
 		if err != nil {
 			return err
 		}
@@ -181,7 +180,7 @@ func (s *Service) serveRead(ctx context.Context, task *Task, call *dop.Call) err
 // DeleteElement removes an element, as 1037/7 does. A condition that is not nil works as repo.PutOptions.If does.
 func (s *Service) DeleteElement(ctx context.Context, caller Caller, id, element string, condition func(*repo.Element) bool) error {
 	return s.Perform(ctx, caller, request(id, dop.OpDeleteElement, dop.NewPairs(paramElement, element)), func(task *Task) error {
-		return s.deleteElement(ctx, task, element, condition)
+		return s.deleteElement(ctx, task, task.element(), condition)
 	})
 }
 

@@ -1,6 +1,7 @@
 package operations
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"iter"
@@ -110,15 +111,28 @@ func (in *intake) check(part *repo.Part, writesBytes bool) error {
 	return in.checkAttributes(part.Name, part.Attributes, part.Unset)
 }
 
-// admit counts a part and checks it, before its bytes are taken.
-func (in *intake) admit(part *repo.Part, writesBytes bool) error {
+// admit counts a part and checks it, before its bytes are taken. It gives the part the stored spelling of its name.
+func (in *intake) admit(ctx context.Context, part *repo.Part, writesBytes bool) error {
 	if in.parts++; in.parts > in.service.options.MaxZipEntries {
 		return dop.Errorf(dop.ErrBadRequest, "the deposit is past the limit of %d files", in.service.options.MaxZipEntries)
 	}
 	if err := in.service.repo.CheckElementName(part.Name); err != nil {
 		return err
 	}
-	return in.check(part, writesBytes)
+	if in.creates() {
+		return in.check(part, writesBytes)
+	}
+	stored, err := in.service.storedName(ctx, in.change.Object, part.Name)
+	if err != nil {
+		return err
+	}
+	asked := *part
+	part.Name = stored
+	if err := in.check(part, writesBytes); err != nil {
+		// In the caller's spelling if that is refused too, since the stored one tells that the element exists.
+		return cmp.Or(in.check(&asked, writesBytes), err)
+	}
+	return nil
 }
 
 // store takes a part that has been admitted, with its bytes unless body is nil.
@@ -137,7 +151,7 @@ func (in *intake) addFiles(ctx context.Context, files iter.Seq2[File, error]) er
 	for file, err := range files {
 		part := repo.Part{Name: file.Name, Attributes: file.Attributes, Unset: file.Unset, Remove: file.Remove}
 		if err == nil {
-			err = in.admit(&part, file.Body != nil)
+			err = in.admit(ctx, &part, file.Body != nil)
 		}
 		if file.Body != nil {
 			file.Body = in.task.input(file.Body)

@@ -21,7 +21,7 @@ func TestInternalElementsOfADepositAreBounded(t *testing.T) {
 	for i := range 17 {
 		entries = append(entries, fmt.Sprint("internal.", i), strings.Repeat("0", 1<<20))
 	}
-	_, err := s.admin.importZip(zipOf(t, entries...))
+	_, err := s.admin.importZip(exportOf(t, entries...))
 	refused(t, err, dop.ErrBadRequest, "internal.* elements", "limit of 16777216 bytes")
 	_, err = s.service.Create(t.Context(), operations.Caller{ID: s.admin.id}, operations.Deposit{Files: func(yield func(operations.File, error) bool) {
 		for i := 0; i < len(entries) && yield(operations.File{Name: entries[i], Body: strings.NewReader(entries[i+1])}, nil); i += 2 {

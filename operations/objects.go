@@ -32,7 +32,7 @@ func (s *Service) serveCreate(ctx context.Context, task *Task, call *dop.Call) e
 		if err := checkEncoding(encoding); err != nil {
 			return err
 		}
-		deposit.Zip = call
+		deposit.Zip, deposit.Charset = call, task.Params.Get(paramCharset)
 	}
 	object, err := s.change(ctx, task, Change{Deposit: deposit, Create: true}, nil)
 	if err != nil {

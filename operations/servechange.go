@@ -102,12 +102,12 @@ func (d *changeDecoder) take(ctx context.Context, line dop.Message) error {
 		d.rights = append(d.rights, RightsChange{Caller: line.Get(paramCaller), Role: line.Get(paramRole), Revoke: line.Is("revoke")})
 		return d.checkObject()
 	case "set", "remove":
-		if err := d.admit(&part, false); err != nil {
+		if err := d.admit(ctx, &part, false); err != nil {
 			return err
 		}
 		return d.store(ctx, part, nil)
 	case linePut:
-		if err := d.admit(&part, true); err != nil {
+		if err := d.admit(ctx, &part, true); err != nil {
 			return err
 		}
 		return d.put(ctx, line, part)
@@ -129,6 +129,7 @@ func (d *changeDecoder) put(ctx context.Context, put dop.Message, part repo.Part
 		part.Content = &piece
 		return d.store(ctx, part, nil)
 	}
+	put.Add(paramElement, part.Name) // as it is stored
 	for text := put.Append(nil); err == nil; text = text[:0] {
 		if _, err := d.joins.Write(line.Append(text)); err != nil {
 			return fmt.Errorf("%w: %w", repo.ErrStorage, err)

@@ -51,7 +51,7 @@ func (s *Service) serveStage(ctx context.Context, task *Task, call *dop.Call) er
 		if !line.Is(linePut) || len(staged) == maxPieces {
 			return dop.Errorf(dop.ErrBadRequest, "%s takes up to %d put lines, each with its data lines", opStage, maxPieces)
 		}
-		if err := in.admit(&repo.Part{Name: line.Get(paramElement)}, true); err != nil {
+		if err := in.admit(ctx, &repo.Part{Name: line.Get(paramElement)}, true); err != nil {
 			return err
 		}
 		const name = "piece"

@@ -32,6 +32,7 @@ type Task struct {
 	recording *recording // nil unless the audit is on
 	in, out   atomic.Int64
 	created   string // the ID of a new object
+	respelled bool   // its Params name the element as that is stored
 	forwarded string // the repository that the task went to
 }
 
@@ -147,6 +148,9 @@ func (s *Service) admit(ctx context.Context, task *Task) error {
 	if operation.Open {
 		return nil
 	}
+	if err := s.respell(ctx, task); err != nil {
+		return err
+	}
 	return task.needs(operation.ID, task.Params)
 }
 
@@ -155,6 +159,10 @@ func (t *Task) needs(operation string, params dop.Pairs) error {
 	if t.Access.Allows(operation, params) {
 		return nil
 	}
+	return t.refusal(operation, params)
+}
+
+func (t *Task) refusal(operation string, params dop.Pairs) error {
 	who := t.Caller.ID
 	if isAnonymous(who) {
 		who = "an anonymous caller"

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"maps"
-	"slices"
 
 	"golang.org/x/sync/errgroup"
 
@@ -17,11 +16,17 @@ import (
 	"github.com/dorepo/dorepo/repo/spool"
 )
 
-// zipWorkers is how many entries of one zip are stored at a time, to overlap the waits for the disk.
-const zipWorkers = 8
+const (
+	// zipWorkers is how many entries of one zip are stored at a time, to overlap the waits for the disk.
+	zipWorkers = 8
+	// Entries are taken in batches of so many, or of attributes that take so much memory.
+	zipBatch, zipBatchMemory = 4 * zipWorkers, 1 << 20
+)
+
+const paramCharset = "charset"
 
 // Zips that need more than lightZipMemory share zipMemory; one that needs more than that runs alone.
-const lightZipMemory, zipMemory = 2 << 20, 256 << 20
+const lightZipMemory, zipMemory = 2 << 20, 96 << 20
 
 func checkEncoding(encoding string) error {
 	if encoding != "" && handle.Fold(encoding) != zipEncoding {
@@ -30,7 +35,11 @@ func checkEncoding(encoding string) error {
 	return nil
 }
 
-func (in *intake) addZip(ctx context.Context, input io.Reader) error {
+func (in *intake) addZip(ctx context.Context, input io.Reader, charsetName string) error {
+	charset, err := basiczip.ParseCharset(charsetName)
+	if err != nil {
+		return err
+	}
 	// Only the directory at its end says for certain what a zip holds.
 	options := &in.service.options
 	file := spool.Spool{Dir: options.TempDir}
@@ -45,7 +54,8 @@ func (in *intake) addZip(ctx context.Context, input io.Reader) error {
 	}
 	leave := func() {}
 	defer func() { leave() }()
-	archive, err := basiczip.Open(file.Reader(), file.Size(), basiczip.Limits{
+	archive, err := basiczip.Open(file.Reader(), file.Size(), basiczip.Options{
+		Charset: charset, TempDir: options.TempDir,
 		Entries: options.MaxZipEntries, Expansion: options.MaxZipExpansion, GraceBytes: options.ZipGraceBytes,
 		Reserve: func(memory int64) error {
 			if memory <= lightZipMemory {
@@ -62,22 +72,35 @@ func (in *intake) addZip(ctx context.Context, input io.Reader) error {
 	if err != nil {
 		return err
 	}
+	defer archive.Close()
 	maps.Copy(archive.Attributes, in.change.Attributes)
 	in.change.Attributes, in.change.Created = archive.Attributes, archive.Created
-	for entries := range slices.Chunk(archive.Entries, 4*zipWorkers) {
-		if err := in.addEntries(ctx, entries); err != nil {
+	var batch []*basiczip.Entry
+	memory := 0
+	for entry, err := range archive.Entries() {
+		if err != nil {
 			return err
 		}
+		if batch, memory = append(batch, entry), memory+entry.Memory; len(batch) == zipBatch || memory > zipBatchMemory {
+			if err := in.addEntries(ctx, batch, archive.Exported); err != nil {
+				return err
+			}
+			batch, memory = nil, 0
+		}
 	}
-	return nil
+	return in.addEntries(ctx, batch, archive.Exported)
 }
 
-func (in *intake) addEntries(ctx context.Context, entries []*basiczip.Entry) error {
+func (in *intake) addEntries(ctx context.Context, entries []*basiczip.Entry, exported bool) error {
 	parts := make([]repo.Part, len(entries))
 	for i, entry := range entries {
 		parts[i] = repo.Part{Name: entry.Name, Created: entry.Created, Attributes: entry.Attributes}
-		if err := in.admit(&parts[i], true); err != nil {
+		if err := in.admit(ctx, &parts[i], true); err != nil {
 			return err
+		}
+		// A stray file would otherwise be hidden, or decide who may read the object.
+		if !exported && (isGuarded(entry.Name) || entry.Name == typesElement) {
+			return dop.Errorf(dop.ErrBadRequest, "the zip's entry %q has a name from which servers read rules or keys; rename it, or put it in a folder", clip(entry.Name))
 		}
 	}
 	group, working := errgroup.WithContext(ctx)
@@ -126,38 +149,44 @@ func (s *Service) writeZip(ctx context.Context, task *Task, w io.Writer) error {
 	if !access.SeesAttributes() && !access.Allows(dop.OpGetElement, nil) && !access.allowsSome(s.operation(dop.OpGetElement)) {
 		return dop.Errorf(dop.ErrDenied, "a zip holds only what %s and %s would give, and the caller may use neither", dop.OpGetElement, dop.OpGetAttributes)
 	}
-	eachElement := func(use func(*repo.Element) error) error {
+	elements := func(yield func(*repo.Element, error) bool) {
 		for element, err := range access.described(dop.OpSerializeObject, view.Elements()) {
-			if err == nil && access.Reads(element.Name) {
-				err = use(element)
-			}
-			if err != nil {
-				return err
+			if (err != nil || access.Reads(element.Name)) && !yield(element, err) {
+				return
 			}
 		}
-		return nil
 	}
-	archive, err := basiczip.NewWriter(w)
+	archive, err := basiczip.NewWriter(w, elements, s.options.TempDir)
 	if err != nil {
 		return err
 	}
+	defer archive.Close()
 	if access.SeesAttributes() {
 		if err := archive.DescribeObject(access.Object); err != nil {
 			return err
 		}
 	}
-	if err := eachElement(func(element *repo.Element) error {
-		if !access.SeesElement(element.Name) {
-			return nil
+	for element, err := range elements {
+		if err == nil && access.SeesElement(element.Name) {
+			err = archive.DescribeElement(element)
 		}
-		return archive.DescribeElement(element)
-	}); err != nil {
-		return err
+		if err != nil {
+			return err
+		}
 	}
-	if err := eachElement(func(listed *repo.Element) error { return addToZip(ctx, archive, view, listed) }); err != nil {
-		return err
+	for element, err := range elements {
+		if err != nil {
+			return err
+		}
+		shown := *element
+		if !access.SeesElement(element.Name) {
+			shown.Attributes = nil // among which is the time of its file
+		}
+		if err := addToZip(ctx, archive, view, &shown); err != nil {
+			return err
+		}
 	}
-	return archive.Close()
+	return archive.Finish()
 }
 
 func addToZip(ctx context.Context, archive *basiczip.Writer, view *repo.View, element *repo.Element) error {

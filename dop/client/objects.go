@@ -15,6 +15,8 @@ type CreateOptions struct {
 	ID   string    // minted by the repository unless set
 	Name string    // goes into the object's handle
 	Zip  io.Reader // the first content: each entry becomes an element
+	// Charset, such as shift_jis, is that of the names which the Zip does not mark as UTF-8.
+	Charset string
 }
 
 // Create makes an object in the client's repository, and returns its ID.
@@ -28,6 +30,7 @@ func (c *Client) Create(ctx context.Context, options CreateOptions) (string, err
 		m, err = c.ask(ctx, "", dop.OpCreateObject, params)
 	} else {
 		params.Add("initencoding", "basiczip")
+		optional(&params, "charset", options.Charset)
 		m, err = c.upload(ctx, dop.Request{Operation: dop.OpCreateObject, Params: params}, options.Zip)
 	}
 	switch id := m.Get("objectid"); {

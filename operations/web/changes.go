@@ -53,6 +53,7 @@ func (s *Site) readChange(v *visit, create bool) (change operations.Change, hasB
 	var form *fileForm
 	switch media := v.bodyType(); {
 	case media == "application/zip", media == "application/x-zip-compressed":
+		change.Charset = v.query.Get("charset")
 		change.Zip, err = v.checkedBody()
 	case media == "multipart/form-data":
 		if form, err = v.readFileForm(); err == nil {

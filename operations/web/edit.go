@@ -32,6 +32,7 @@ func (s *Site) deposit(v *visit) error {
 	for name, value := range change.Attributes {
 		change.Attributes[name] = asTyped.Replace(value)
 	}
+	defer unzipIfAsked(&change)()
 	object, err := s.service.Change(v.ctx, v.caller, change)
 	if err != nil {
 		return err

@@ -31,10 +31,10 @@ func (s *Site) apiRoutes() []route {
 	return []route{
 		{http.MethodGet, openAPIPath, serveOpenAPI, nil},
 		{http.MethodGet, objectsPath, s.apiList, []string{"q", "sort", "upToDate", "cursor", "limit"}},
-		{http.MethodPost, objectsPath, s.apiCreate, []string{"id", "public", "message"}},
+		{http.MethodPost, objectsPath, s.apiCreate, []string{"id", "public", "message", "charset"}},
 		{http.MethodGet, objectPath, s.apiGet, []string{"id", "element", "format", "cursor", "limit"}},
 		{http.MethodPut, objectPath, s.apiPut, []string{"id", "element", "append"}},
-		{http.MethodPatch, objectPath, s.apiPatch, []string{"id", "element", "message"}},
+		{http.MethodPatch, objectPath, s.apiPatch, []string{"id", "element", "message", "charset"}},
 		{http.MethodDelete, objectPath, s.apiDelete, []string{"id", "element", "message"}},
 	}
 }

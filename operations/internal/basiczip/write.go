@@ -5,24 +5,25 @@ package basiczip
 import (
 	"bytes"
 	"io"
+	"iter"
 	"maps"
-	"net/url"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 
-	"github.com/klauspost/compress/zip"
-
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/repo"
+	"github.com/dorepo/dorepo/repo/portable"
 )
 
 const (
 	metadataEntry = "_internal/metadata"
 	metadataType  = "metadata"
-	// escapedFolder holds, percent-encoded, the elements whose names are not safe as paths.
+	// escapedFolder is where the first release put, percent-encoded, the elements whose names are not safe as paths.
 	escapedFolder = "_internal/escaped/"
+	// emptyMarker, as an empty element in a folder, stands for that folder.
+	emptyMarker = ".dorepo-empty"
 )
 
 // The keys of the metadata, or how they start.
@@ -40,29 +41,33 @@ var (
 	dotUnescaper = strings.NewReplacer("%25", "%", "%2E", ".", "%2e", ".")
 )
 
-// Writer streams a zip. All descriptions come before the first Add.
+// Writer streams a zip. All descriptions come before the first Add. It must be closed.
 type Writer struct {
-	zip       *zip.Writer
-	metadata  io.Writer // nil once it has ended
-	separator string
-	buffer    []byte
+	zip        *packer
+	layout     *portable.Layout
+	describing bool
+	separator  string
 }
 
-// NewWriter starts a zip.
-func NewWriter(w io.Writer) (*Writer, error) {
-	archive := &Writer{zip: zip.NewWriter(w), buffer: make([]byte, 32<<10)}
-	var err error
-	if archive.metadata, err = archive.create(metadataEntry, time.Now()); err == nil {
-		_, err = io.WriteString(archive.metadata, metadataType+":")
+// NewWriter starts a zip of these elements. Its directory waits in tempDir.
+func NewWriter(out io.Writer, elements iter.Seq2[*repo.Element, error], tempDir string) (*Writer, error) {
+	layout, err := portable.NewLayout(func(yield func(string, error) bool) {
+		for element, err := range elements {
+			if err != nil {
+				yield("", err)
+			}
+			if err != nil || !yield(element.Name, nil) {
+				return
+			}
+		}
+	})
+	if err != nil {
+		return nil, err
 	}
-	return archive, err
-}
-
-// create always deflates: Java's streaming reader cannot find the end of a stored entry.
-func (w *Writer) create(name string, modified time.Time) (io.Writer, error) {
-	header := &zip.FileHeader{Name: name, Method: zip.Deflate, Modified: modified.UTC()}
-	header.SetMode(0o644)
-	return w.zip.CreateHeader(header)
+	w := &Writer{zip: newPacker(out, tempDir), layout: layout, describing: true}
+	w.zip.begin(metadataEntry, time.Now())
+	_, _ = io.WriteString(w.zip, metadataHead) // a failure shows in the next write too
+	return w, nil
 }
 
 // DescribeObject writes the object's attributes and dates.
@@ -86,45 +91,65 @@ func (w *Writer) describe(pairs dop.Pairs, prefix string, attributes repo.Attrib
 		pairs.Add(prefix+key, values[key])
 	}
 	_, encoded, _ := bytes.Cut(dop.Message{Type: metadataType, Pairs: pairs}.Append(nil), []byte(":"))
-	_, err := io.WriteString(w.metadata, w.separator+string(bytes.TrimSuffix(encoded, []byte("\n"))))
+	_, err := io.WriteString(w.zip, w.separator+string(bytes.TrimSuffix(encoded, []byte("\n"))))
 	w.separator = "&"
 	return err
 }
 
-func (w *Writer) endMetadata() (err error) {
-	if w.metadata != nil {
-		_, err = io.WriteString(w.metadata, "\n")
-		w.metadata = nil
+func (w *Writer) endMetadata() error {
+	if !w.describing {
+		return nil
 	}
-	return err
+	w.describing = false
+	if _, err := io.WriteString(w.zip, "\n"); err != nil {
+		return err
+	}
+	return w.zip.end()
 }
 
-// Add writes an element's bytes.
+// Add writes an element's bytes, dated as the file that they came from.
 func (w *Writer) Add(element *repo.Element, body io.Reader) error {
 	if err := w.endMetadata(); err != nil {
 		return err
 	}
-	entry, err := w.create(entryName(element.Name), time.UnixMilli(element.Modified))
-	if err == nil {
-		_, err = io.CopyBuffer(entry, body, w.buffer)
+	fileTime, _ := element.Attributes.Get(repo.AttributeFileTime)
+	modified, err := time.Parse(time.RFC3339Nano, fileTime)
+	if err != nil {
+		modified = time.UnixMilli(element.Modified)
 	}
-	return err
+	path := w.layout.Path(element.Name)
+	if isInMetadatasWay(path) {
+		path = portable.Rename(element.Name)
+	}
+	if folder, isMarker := markedFolder(path, uint64(element.Size)); isMarker {
+		w.zip.begin(folder, modified)
+		return w.zip.end()
+	}
+	w.zip.begin(path, modified)
+	if _, err := io.CopyBuffer(w.zip, body, w.zip.buffer); err != nil {
+		return err
+	}
+	return w.zip.end()
 }
 
-// Close completes the zip.
-func (w *Writer) Close() error {
+// Finish completes the zip.
+func (w *Writer) Finish() error {
 	if err := w.endMetadata(); err != nil {
 		return err
 	}
-	return w.zip.Close()
+	return w.zip.finish()
 }
 
-// entryName keeps whoever unpacks the zip from writing outside their folder.
-func entryName(element string) string {
-	unsafe := func(segment string) bool { return segment == "" || segment == "." || segment == ".." }
-	if slices.ContainsFunc(strings.Split(element, "/"), unsafe) || strings.Contains(element, `\`) || strings.IndexByte(element, ':') == 1 ||
-		element == metadataEntry || strings.HasPrefix(element, escapedFolder) {
-		return escapedFolder + strings.ReplaceAll(url.QueryEscape(element), ".", "%2E")
-	}
-	return element
+// Close frees the writer. Without Finish, what it wrote is no zip.
+func (w *Writer) Close() { w.zip.close() }
+
+// markedFolder returns, with its slash, the folder that an element stands for.
+func markedFolder(name string, size uint64) (folder string, isMarker bool) {
+	folder, found := strings.CutSuffix(name, "/"+emptyMarker)
+	return folder + "/", found && size == 0
+}
+
+func isInMetadatasWay(path string) bool {
+	path = strings.ToLower(path) + "/"
+	return strings.HasPrefix(metadataEntry, path) || strings.HasPrefix(path, metadataEntry+"/") || strings.HasPrefix(path, escapedFolder)
 }
