@@ -21,7 +21,7 @@ import (
 
 // startTwoServers starts two servers of one repository. The second gets the
 // named parts of the first one's data folder.
-func startTwoServers(t *testing.T, copied string) (first, second *testServer) {
+func startTwoServers(t testing.TB, copied string) (first, second *testServer) {
 	storage := []string{"--database", storagetest.StartPostgres(t).NewDatabase(t), "--elements", storagetest.StartS3(t).NewBucket(t)}
 	first, second = startServer(t, storage...), newServer(t, storage...)
 	must(t, os.CopyFS(filepath.Join(second.data, copied), os.DirFS(filepath.Join(first.data, copied))))

@@ -105,6 +105,8 @@ type testServer struct {
 	// flags are given to every start, after the defaults.
 	flags []string
 	info  *datadir.Info
+	// binary, if set, is the program that serves.
+	binary string
 
 	cmd     *exec.Cmd
 	exited  chan error
@@ -151,6 +153,7 @@ func (s *testServer) start(extra ...string) {
 	log, err := os.OpenFile(s.logPath, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
 	must(s.t, err)
 	cmd, exited, ready := program(context.Background(), s.serveArgs(extra...)...), make(chan error, 1), make(chan struct{})
+	cmd.Path = cmp.Or(s.binary, cmd.Path)
 	stdout, err := cmd.StdoutPipe()
 	must(s.t, err)
 	cmd.Stderr = log
