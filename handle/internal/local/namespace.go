@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/dorepo/dorepo/handle"
+	"github.com/dorepo/dorepo/handle/internal/codec"
 	"github.com/dorepo/dorepo/handle/wire"
 )
 
@@ -52,9 +53,9 @@ const maxNesting = 200
 
 // parse reads a document's first element. Like Handle.Net, it takes a bare "&" as itself.
 func parse(data []byte) (*element, error) {
-	decoder := xml.NewDecoder(bytes.NewReader(data))
+	decoder := xml.NewDecoder(bytes.NewReader(codec.UTF8(data)))
 	decoder.Strict = false
-	decoder.CharsetReader = func(_ string, r io.Reader) (io.Reader, error) { return r, nil } // always UTF-8
+	decoder.CharsetReader = func(_ string, r io.Reader) (io.Reader, error) { return r, nil } // decoded above
 	for open := []*element{{}}; len(open) <= maxNesting; {
 		token, err := decoder.RawToken()
 		if err == io.EOF {
@@ -178,7 +179,7 @@ func CheckTemplates(ctx context.Context, store handle.Store, old, values []handl
 	x := expansion{store: store}
 	for _, v := range values {
 		stored := func(o handle.Value) bool { return o.Is(v.Type) && bytes.Equal(o.Data, v.Data) }
-		if !bytes.Contains(v.Data, []byte("<template")) || slices.ContainsFunc(old, stored) {
+		if !bytes.Contains(codec.UTF8(v.Data), []byte("<template")) || slices.ContainsFunc(old, stored) {
 			continue
 		}
 		document, err := parse(v.Data)

@@ -67,6 +67,7 @@ func TestTemplates(t *testing.T) {
 		{fragment, "1/missing@part", "NOVALUES"},
 		{fragment, "1/plain", "NOTFOUND"},
 		{`<?xml version="1.0" encoding="ISO-8859-1"?>` + fragment, "1/t@a@b", "1:URL=http://x/a#a@b"},
+		{"\xff\xfe" + strings.Join(strings.Split(fragment, ""), "\x00") + "\x00", "1/t@utf16", "1:URL=http://x/a#utf16"},
 		{template("/", `<value type="URL" data="u/${extension}"/>`), "1/any/thing", "1:URL=u/any/thing"},
 		{template("1", `<value type="URL" data="${base} $0"/>`), "1/t12", "1:URL=1/t 2"},
 		{template("@", `<def parameter="n" value="p$0"><value type="PAGE">${n}</value></def>`), "1/t@7", "1:PAGE=p7"},
