@@ -167,6 +167,7 @@ func TestStagedPiecesAreTheSendersOwn(t *testing.T) {
 	id := ann.change(s.id, input, batch...).Get("objectid")
 	equal(t, bob.get(id, "joined")+bob.get(id, "one")+bob.get(id, "inline"), head+"tail"+head+"x")
 
+	refused(t, ann.tryChange(s.id, putLines("inline", "x"), batch...), dop.ErrExists, "has been committed", id)
 	equal(t, ann.do(s.id, "dorepo/staged", batch...), "committed:objectid="+id+"\n")
 	ann.do(s.id, "dorepo/unstage", batch...)
 	equal(t, ann.do(s.id, "dorepo/staged", batch...), "")

@@ -41,7 +41,7 @@ type Change struct {
 	// Upload, if set, has the parts that were given to its Queue.
 	Upload *Upload
 	Edit   *Edit
-	// Stage, if set, is where the bytes were staged. It is emptied, and remembers the change.
+	// Stage, if set, is where the bytes were staged. It is emptied, remembers the change, and takes no other until it is dropped.
 	Stage *Stage
 
 	// Revision, if set, must be the object's, or the change fails with ErrChanged.

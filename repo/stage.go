@@ -77,6 +77,15 @@ func (s *Stage) Committed(ctx context.Context) (id string, err error) {
 	return string(row.Data), storageError(err)
 }
 
+// checkUnused keeps a sender that never heard the answer from making its change twice.
+func (s *Stage) checkUnused(d *draft) error {
+	note, err := d.element(staging, s.key+committedOf)
+	if err == nil && note.Live() {
+		err = fmt.Errorf("%w: this batch has been committed, to %q", ErrExists, note.Data)
+	}
+	return err
+}
+
 func (s *Stage) remember(d *draft, id string) {
 	note := &Element{Name: s.key + committedOf, Content: inlineContent([]byte(id)), Modified: d.now, Stamp: d.now}
 	set(d, &d.elements, elementKey{object: stagingObject, name: note.Name}, note)

@@ -12,6 +12,11 @@ func (c *committing) write(d *draft, first step) (*Object, error) {
 	if c.Object != nil {
 		id = c.Object.ID
 	}
+	if c.Stage != nil {
+		if err := c.Stage.checkUnused(d); err != nil {
+			return nil, err
+		}
+	}
 	var object *Object
 	var err error
 	if c.Object == nil {
