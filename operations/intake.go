@@ -3,6 +3,7 @@ package operations
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"io"
 	"iter"
 
@@ -43,6 +44,11 @@ func (s *Service) newIntake(ctx context.Context, task *Task, change *Change) (*i
 	in.change.ID, in.change.Name, in.rights = change.ID, change.Name, change.Rights
 	if err := in.checkObject(); err != nil {
 		return nil, err
+	}
+	// The commit decides, but the caller need not send its bytes to hear this.
+	if object := in.change.Object; object != nil && change.Revision != "" && !object.Settling && change.Revision != s.repo.Revision(object) {
+		message := fmt.Sprintf("the object %q has changed, and is no longer at revision %.80q", object.ID, change.Revision)
+		return nil, &dop.Error{Code: dop.ErrBadRequest, Message: message, Cause: repo.ErrChanged}
 	}
 	in.change.Upload = s.repo.NewUpload()
 	return in, nil

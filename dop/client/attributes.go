@@ -11,6 +11,8 @@ import (
 type Description struct {
 	Attributes map[string]string
 	Elements   []Element
+	// Revision names this state of the object, for [Change]. It is empty from a server that takes no whole changes.
+	Revision string
 }
 
 // Element is an element's name and attributes, internal.size among them.
@@ -21,16 +23,36 @@ type Element struct {
 
 // Describe returns the attributes of an object and of all its elements.
 func (c *Client) Describe(ctx context.Context, id string) (*Description, error) {
+	var elements []Element
+	description, err := c.DescribeEach(ctx, id, func(element Element) error {
+		elements = append(elements, element)
+		return nil
+	})
+	if err == nil {
+		description.Elements = elements
+	}
+	return description, err
+}
+
+// DescribeEach is Describe for an object of many elements: it hands them to use as they come, and keeps none.
+func (c *Client) DescribeEach(ctx context.Context, id string, use func(Element) error) (*Description, error) {
 	description := &Description{}
-	start := func() (*dop.Stream, error) { return c.call(ctx, id, dop.OpGetAttributes, nil) }
+	start := func() (*dop.Stream, error) {
+		stream, err := c.call(ctx, id, dop.OpGetAttributes, nil)
+		if err == nil {
+			description.Revision = stream.Status.Get("revision")
+		}
+		return stream, err
+	}
 	for m, err := range sequence(start, nextMessage) {
 		switch {
-		case err != nil:
-			return nil, err
 		case m.Is("objatts"):
 			description.Attributes = m.Sub("att").Map()
 		case m.Is("elementatts"):
-			description.Elements = append(description.Elements, Element{m.Get("elementid"), m.Sub("att").Map()})
+			err = use(Element{m.Get("elementid"), m.Sub("att").Map()})
+		}
+		if err != nil {
+			return nil, err
 		}
 	}
 	return description, nil

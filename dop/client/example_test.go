@@ -50,6 +50,45 @@ func Example() {
 	// Output: Hello, archive.
 }
 
+// Deposit a public object in one change, then correct it unless somebody else got there first.
+func ExampleClient_Commit() {
+	options, stop := startExampleRepository()
+	defer stop()
+	c, err := client.New(options)
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer c.Close()
+
+	ctx := context.Background()
+	deposit, err := c.Commit(ctx, client.Change{
+		Create:     true,
+		Attributes: map[string]string{"title": "Letters"},
+		Parts: []client.Part{
+			{Element: "draft.txt", Content: client.Bytes([]byte("Dear Ada"))},
+			{Element: "notes.txt", Content: client.Stream(strings.NewReader("On the engine"))},
+		},
+		Rules: []client.Rule{{Caller: "*", Role: "read"}},
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
+	correction := client.Change{
+		ID: deposit.ID, Revision: deposit.Revision, Message: "Replace the draft",
+		Parts: []client.Part{
+			{Element: "draft.txt", Remove: true},
+			{Element: "letter.txt", Content: client.Bytes([]byte("Dear Ada, it works."))},
+		},
+	}
+	for range 2 {
+		_, err := c.Commit(ctx, correction)
+		fmt.Println("made:", err == nil)
+	}
+	// Output:
+	// made: true
+	// made: false
+}
+
 // List the objects of the server that "dorepo serve" runs in the current folder.
 func ExampleNew() {
 	siteFile, err := os.ReadFile("dorepo-data/siteinfo.json")

@@ -21,12 +21,13 @@ const (
 	inlineInput = 12 << 10
 )
 
-// readOnly lists the operations that may be repeated after a network failure.
-var readOnly = map[string]bool{
+// repeatable lists the operations that may be sent again after a network failure.
+var repeatable = map[string]bool{
 	dop.OpListOperations: true, dop.OpHasType: true, dop.OpGetElement: true, dop.OpListElements: true,
 	dop.OpListTypes: true, dop.OpListObjects: true, dop.OpQueryAudit: true, dop.OpGetAudit: true,
 	dop.OpGetCredentials: true, dop.OpGetTransactions: true, dop.OpObjectExists: true,
 	dop.OpSerializeObject: true, dop.OpGetAttributes: true, dop.OpCheckAccess: true, dop.OpSearch: true,
+	opStage: true, opStaged: true, opUnstage: true,
 }
 
 // Invoke starts any operation, and returns once its first status line, in the
@@ -65,7 +66,7 @@ func (c *Client) start(ctx context.Context, request dop.Request, send func(*dop.
 			return nil, err
 		}
 		pool.abandon(conn)
-		if !failure.Unstarted && !readOnly[request.Operation] {
+		if !failure.Unstarted && !repeatable[request.Operation] {
 			return nil, outcomeUnknown(err)
 		} else if attempt == maxAttempts {
 			return nil, err
@@ -135,30 +136,46 @@ func (c *Client) upload(ctx context.Context, request dop.Request, input io.Reade
 	if err != nil {
 		return dop.Message{}, fmt.Errorf("read the input: %w", err)
 	}
-	stream, err := c.start(ctx, request, func(s *dop.Stream) error {
-		if !whole {
-			return s.Flush()
-		}
-		_, err := s.Write(head)
-		return errors.Join(err, s.CloseWrite())
-	})
+	var stream *dop.Stream
+	if whole {
+		stream, err = c.sendAtOnce(ctx, request, head)
+	} else {
+		stream, err = c.sendWhenInvited(ctx, request, func(stream *dop.Stream) (err error) {
+			if _, err = stream.Write(head); err == nil {
+				_, err = stream.ReadFrom(input)
+			}
+			return err
+		})
+	}
 	if err != nil {
 		return dop.Message{}, err
 	}
-	if !whole {
-		if _, err = stream.Write(head); err == nil {
-			_, err = stream.ReadFrom(input)
-		}
-		if err == nil {
-			err = stream.CloseWrite()
-		}
-		if err != nil && !errors.Is(err, mux.ErrPeerStopped) { // or else the server says why it stopped
-			stream.Close()
-			return dop.Message{}, err
-		}
-	}
 	m, err := conclude(stream, true)
 	return m, outcomeUnknown(err)
+}
+
+// sendAtOnce starts an operation whose whole input travels with its request.
+func (c *Client) sendAtOnce(ctx context.Context, request dop.Request, input []byte) (*dop.Stream, error) {
+	return c.start(ctx, request, func(stream *dop.Stream) error {
+		_, err := stream.Write(input)
+		return errors.Join(err, stream.CloseWrite())
+	})
+}
+
+// sendWhenInvited starts an operation, and calls write once the server asks for the input.
+func (c *Client) sendWhenInvited(ctx context.Context, request dop.Request, write func(*dop.Stream) error) (*dop.Stream, error) {
+	stream, err := c.Invoke(ctx, request)
+	if err != nil {
+		return nil, err
+	}
+	if err = write(stream); err == nil {
+		err = stream.CloseWrite()
+	}
+	if err != nil && !errors.Is(err, mux.ErrPeerStopped) { // or else the server says why it stopped
+		stream.Close()
+		return nil, err
+	}
+	return stream, nil
 }
 
 // readHead fills buffer, and reports whether r ended first. Unlike io.ReadFull
