@@ -178,6 +178,13 @@ func BenchmarkReverseLookup(b *testing.B) {
 				stores[i] = open(b)
 				stores[i].fill(0, size)
 				stores[i].catchUp()
+				if name == "postgres" { // or its upkeep after the load would be timed too
+					for _, upkeep := range []string{"VACUUM ANALYZE", "CHECKPOINT"} {
+						if _, err := stores[i].db.Exec(upkeep); err != nil {
+							b.Fatal(err)
+						}
+					}
+				}
 			}
 			for b.Loop() {
 				for i, size := range sizes {

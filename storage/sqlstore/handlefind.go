@@ -42,7 +42,7 @@ func (x *HandleIndex) Candidates(ctx context.Context, prefix string, wanted []ha
 	keys = slices.DeleteFunc(keys, func(key string) bool { return key <= l.after || key >= l.before })
 	slices.Sort(keys)
 	for some := range slices.Chunk(slices.Compact(keys), keysAtOnce) {
-		if more, err := l.read(ctx, amongKeys, padded(some)...); !more {
+		if more, err := l.read(ctx, some[len(some)-1], amongKeys, padded(some)...); !more {
 			return err
 		}
 	}
@@ -69,9 +69,10 @@ func (l *lookup) hasNeedle() string {
 // narrowest returns the shortest list of keys that the index has for any of wanted, unless all are too long.
 func (l *lookup) narrowest(ctx context.Context, wanted []handle.Value) (keys []string, narrow bool, err error) {
 	// One statement, so that the index and the changes that it lacks are of one instant.
-	query := `SELECT key FROM (SELECT key FROM handle_terms WHERE term BETWEEN ? AND ? ORDER BY term LIMIT ?) found
-		UNION ALL SELECT key FROM (SELECT CASE WHEN ` + l.hasNeedle() + ` THEN key ELSE '' END AS key FROM handles
-			WHERE seq > (SELECT seq FROM handle_terms_position) ORDER BY seq LIMIT ?) recent`
+	// With the limits as parameters, Postgres would plan it anew each time once the tables are large.
+	query := fmt.Sprintf(`SELECT key FROM (SELECT key FROM handle_terms WHERE term BETWEEN ? AND ? ORDER BY term LIMIT %[1]d) found
+		UNION ALL SELECT key FROM (SELECT CASE WHEN %[2]s THEN key ELSE '' END AS key FROM handles
+			WHERE seq > (SELECT seq FROM handle_terms_position) ORDER BY seq LIMIT %[1]d) recent`, maxCandidates, l.hasNeedle())
 	exactFirst := func(a, b handle.Value) int {
 		return bytes.Count(a.Data, []byte("*")) - bytes.Count(b.Data, []byte("*"))
 	}
@@ -85,7 +86,7 @@ func (l *lookup) narrowest(ctx context.Context, wanted []handle.Value) (keys []s
 		if open {
 			most = slices.Concat(least, bytes.Repeat([]byte{0xff}, maxTermBytes))
 		}
-		found, err := list(ctx, l.store.statements, scanColumn[string], query, least, most, maxCandidates, l.needle, maxCandidates)
+		found, err := list(ctx, l.store.statements, scanColumn[string], query, least, most, l.needle)
 		if err != nil {
 			return nil, false, err
 		}
@@ -105,7 +106,7 @@ func (l *lookup) scan(ctx context.Context) error {
 			return err
 		}
 		last = min(cmp.Or(last, l.before), l.before)
-		if more, err := l.read(ctx, "key <= ?", last); !more {
+		if more, err := l.read(ctx, last, "key <= ?", last); !more {
 			return err
 		}
 		l.after = last
@@ -123,12 +124,13 @@ func inTurn[T any](ctx context.Context, turn chan struct{}, work func() (T, erro
 	}
 }
 
-// read visits the handles that meet a condition, and reports whether to go on. It holds no connection while it visits.
-func (l *lookup) read(ctx context.Context, condition string, args ...any) (more bool, err error) {
-	query := selectHandleRows + condition + " AND key > ? AND NOT deleted AND " + l.hasNeedle() + " ORDER BY key LIMIT 100"
-	for {
+// read visits the handles up to last that meet a condition, and reports whether to go on.
+// It holds no connection while it visits.
+func (l *lookup) read(ctx context.Context, last, condition string, args ...any) (more bool, err error) {
+	query := selectHandleRows + condition + " AND key > ? AND NOT deleted AND " + l.hasNeedle() + " ORDER BY key LIMIT ?"
+	for l.after < last {
 		rows, err := inTurn(ctx, l.turn, func() ([]handleRow, error) {
-			return list(ctx, l.store.statements, scanHandleRow, query, append(args, l.after, l.needle)...)
+			return list(ctx, l.store.statements, scanHandleRow, query, append(args, l.after, l.needle, 100)...)
 		})
 		if err != nil || len(rows) == 0 {
 			return err == nil, err
@@ -143,4 +145,5 @@ func (l *lookup) read(ctx context.Context, condition string, args ...any) (more 
 			}
 		}
 	}
+	return true, nil
 }
