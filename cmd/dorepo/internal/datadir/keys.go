@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/userfile"
 	"github.com/dorepo/dorepo/handle"
 )
 
@@ -35,7 +36,7 @@ func (f Folder) ReadKey(name Key, passphrase []byte) (*handle.PrivateKey, error)
 	if err != nil {
 		return nil, err
 	}
-	key, err := handle.ParsePrivateKey(file, passphrase)
+	key, err := userfile.PrivateKey(file, passphrase)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}

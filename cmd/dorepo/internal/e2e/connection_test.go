@@ -44,6 +44,12 @@ func TestConnectionFlags(t *testing.T) {
 	get("--site", site, "--key", key).fails(t, "--identity")
 	get("--site", site, "--identity", admin, "--key", locked).fails(t, "--key-passphrase-file")
 	get("--data", s.data, "--identity", admin, "--key", folder.Path(string(datadir.SiteKey))).fails(t, "Check that the key or secret is that of "+admin)
+	get("--site", site, "--identity", admin, "--key", locked, "--key-passphrase-file", writeFile(t, "phrase", []byte("open sesame \n"))).fails(t, "The passphrase ends in a space")
+	for secret, flaw := range map[string]string{"a long secret \n": "ends in a space", "a long\u00a0secret": "no-break space", "#\na long secret": "more than one line"} {
+		as := []string{"--identity", "301:" + admin, "--secret-file", writeFile(t, "secret", []byte(secret))}
+		s.try(append([]string{"get", id}, as...)...).fails(t, flaw)
+		s.try(append([]string{"handle", "create", testPrefix + "/new", "URL=x"}, as...)...).fails(t, flaw)
+	}
 	runProgram(t, nil, "ls", "--site", site).fails(t, "--repository")
 
 	t.Run("the command line outranks a variable", func(t *testing.T) {

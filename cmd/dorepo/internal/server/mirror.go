@@ -94,7 +94,7 @@ func (s *Server) readForeign() (_ *mirror.Foreign, err error) {
 		return nil, err
 	}
 	foreign.Credentials.Key, err = userfile.ParseOptional("--follow-key", set.Key, func(file []byte) (*handle.PrivateKey, error) {
-		return handle.ParsePrivateKey(file, passphrase)
+		return userfile.PrivateKey(file, passphrase)
 	})
 	if err != nil {
 		return nil, err

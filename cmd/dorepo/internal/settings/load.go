@@ -23,6 +23,8 @@ import (
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
+
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/userfile"
 )
 
 // DefaultData is the data folder of every command that is given none.
@@ -159,6 +161,11 @@ func parseTOML(file io.Reader) (map[string]any, error) {
 	err = toml.Unmarshal(text, &document)
 	if at, ok := errors.AsType[*toml.DecodeError](err); ok {
 		line, _ := at.Position()
+		if lines := strings.Split(string(text), "\n"); line <= len(lines) {
+			if odd := userfile.Lookalike(lines[line-1]); odd != "" {
+				return nil, fmt.Errorf("line %d has %s; type the line again: %w", line, odd, err)
+			}
+		}
 		return nil, fmt.Errorf("line %d: %w", line, err)
 	}
 	return document, err

@@ -60,6 +60,9 @@ func TestFilesAsWindowsSavesThem(t *testing.T) {
 func TestMistakesAreNamed(t *testing.T) {
 	for file, want := range map[string]string{
 		`prefx = "a"`:               `unknown setting "prefx"`,
+		"\nprefix\u00a0= \"a\"":     "line 2 has a no-break space",
+		"prefix = “a”":              "line 1 has a typographic quotation mark",
+		"\u200bprefix = \"a\"":      "an invisible character (U+200B)",
 		`prefix = 20.500`:           "prefix: put this value in quotes",
 		"\n\nprefix = 20.500.1":     "line 3",
 		`prefix = ["a", "b"]`:       "takes one value",

@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/terminal"
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/datadir"
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/settings"
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/userfile"
@@ -129,6 +130,8 @@ func (f *ConnectionFlags) chooseFolder() (*datadir.Info, error) {
 		err = fmt.Errorf("%s: %w", f.Data, datadir.ErrUnused)
 	}
 	switch {
+	case err == nil && info.SiteKey == nil:
+		return nil, fmt.Errorf("no server has used the data folder %s since it was restored\nStart one with: dorepo serve --data %s", f.Data, terminal.ShellWord(f.Data))
 	case !errors.Is(err, datadir.ErrUnused):
 		return info, err
 	case !f.typed.data && f.root != "":

@@ -9,7 +9,9 @@ import (
 
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/terminal"
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/settings"
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/userfile"
 	"github.com/dorepo/dorepo/dop"
+	"github.com/dorepo/dorepo/handle/wire"
 )
 
 // advise adds what to do about the failures that every client command can meet.
@@ -25,6 +27,8 @@ func (c *Connection) advise(err error) error {
 
 func (c *Connection) advice(err error) string {
 	refused, denied, pinned := errors.Is(err, syscall.ECONNREFUSED), errors.Is(err, dop.ErrDenied), c.Options.Server != nil
+	refusal, _ := errors.AsType[*wire.Error](err)
+	unproven := denied && strings.Contains(err.Error(), "authenticate") || refusal != nil && refusal.Code == wire.CodeAuthFailed
 	switch {
 	case errors.Is(err, context.Canceled):
 		return ""
@@ -39,7 +43,9 @@ func (c *Connection) advice(err error) string {
 	// The protocol has one code for these three refusals, so only the text tells them apart.
 	case denied && strings.Contains(err.Error(), "read-only"):
 		return ""
-	case denied && strings.Contains(err.Error(), "authenticate") && !c.Anonymous():
+	case unproven && userfile.Flaw(c.Credentials.Secret) != "":
+		return "The secret " + userfile.Flaw(c.Credentials.Secret)
+	case unproven && !c.Anonymous():
 		return "Check that the key or secret is that of " + c.Credentials.ID.Handle
 	case denied && c.Anonymous():
 		return "The call was anonymous. Give --identity, with --key or --secret-file"

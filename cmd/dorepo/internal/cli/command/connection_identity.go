@@ -120,6 +120,6 @@ func readPrivateKey(path, passphraseFile string) (*handle.PrivateKey, error) {
 		if err != nil {
 			return nil, err
 		}
-		return handle.ParsePrivateKey(file, passphrase)
+		return userfile.PrivateKey(file, passphrase)
 	})
 }
