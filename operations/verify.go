@@ -2,6 +2,7 @@ package operations
 
 import (
 	"context"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -10,8 +11,8 @@ import (
 	"github.com/dorepo/dorepo/repo"
 )
 
-// keepAliveInterval is well within the time that any client waits for a byte.
-const keepAliveInterval = 5 * time.Second
+// progressInterval is how often a verification says how far it is, which also keeps the call alive.
+const progressInterval = time.Second / 2
 
 func (s *Service) serveVerify(ctx context.Context, task *Task, call *dop.Call) error {
 	ids := task.Params.Array("objectids")
@@ -21,40 +22,52 @@ func (s *Service) serveVerify(ctx context.Context, task *Task, call *dop.Call) e
 			return err
 		}
 	}
+	head, err := s.repo.Head(ctx)
+	if err != nil {
+		return err
+	}
 	if err := call.Succeed(); err != nil {
 		return err
+	}
+	var read atomic.Int64
+	working := func() dop.Message {
+		line := dop.Message{Type: "working", Pairs: dop.Pairs{number("bytes", read.Load())}}
+		if len(ids) == 0 {
+			line.AddInt("total", head.Bytes)
+		}
+		return line
 	}
 	var fixity repo.Fixity
 	damaged := make(chan repo.Damage)
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(guarded(func() (err error) {
 		defer close(damaged)
-		fixity, err = s.repo.Verify(ctx, ids, func(damage repo.Damage) error {
+		fixity, err = s.repo.VerifyWithProgress(ctx, ids, func(damage repo.Damage) error {
 			select {
 			case damaged <- damage:
 				return nil
 			case <-ctx.Done():
 				return ctx.Err()
 			}
-		})
+		}, func(bytes int) { read.Add(int64(bytes)) })
 		return err
 	}))
-	group.Go(guarded(func() error { return reportDamage(call, damaged) }))
+	group.Go(guarded(func() error { return reportDamage(call, damaged, working) }))
 	if err := group.Wait(); err != nil {
 		return err
 	}
 	return call.Send(dop.Message{Type: "summary", Pairs: dop.Pairs{
 		number("objects", fixity.Objects), number("elements", fixity.Elements), number("bytes", fixity.Bytes),
-		number("missing", fixity.Missing), number("altered", fixity.Altered),
+		number("missing", fixity.Missing), number("altered", fixity.Altered), number("unreadable", fixity.Unreadable),
 	}})
 }
 
-func reportDamage(call *dop.Call, damaged <-chan repo.Damage) error {
-	for keepAlive := time.Tick(keepAliveInterval); ; {
+func reportDamage(call *dop.Call, damaged <-chan repo.Damage, working func() dop.Message) error {
+	for ticks := time.Tick(progressInterval); ; {
 		if err := call.Flush(); err != nil {
 			return err
 		}
-		line := dop.NewMessage("working")
+		var line dop.Message
 		select {
 		case damage, more := <-damaged:
 			if !more {
@@ -64,7 +77,11 @@ func reportDamage(call *dop.Call, damaged <-chan repo.Damage) error {
 			if damage.Missing {
 				line.Type = "missing"
 			}
-		case <-keepAlive:
+			if damage.Unreadable {
+				line.AddBool("unreadable", true)
+			}
+		case <-ticks:
+			line = working()
 		case <-call.Draining():
 			return dop.Errorf(dop.ErrNetwork, "the server is shutting down")
 		}

@@ -23,6 +23,19 @@ type Damage struct {
 	ObjectID string `json:"object"`
 	Element  string `json:"element"`
 	Missing  bool   `json:"missing"` // gone, rather than altered
+	// Unreadable comes with Missing: the bytes may be there, but reading them fails.
+	Unreadable bool `json:"unreadable,omitempty"`
+}
+
+// Kind returns "unreadable", "missing" or "altered".
+func (d Damage) Kind() string {
+	switch {
+	case d.Unreadable:
+		return "unreadable"
+	case d.Missing:
+		return "missing"
+	}
+	return "altered"
 }
 
 // Fixity is the result of rereading stored bytes against their SHA-256.
@@ -34,6 +47,8 @@ type Fixity struct {
 	Bytes    int64 `json:"bytes"`
 	Missing  int64 `json:"missing"`
 	Altered  int64 `json:"altered"`
+	// Unreadable is how many of the Missing are.
+	Unreadable int64 `json:"unreadable,omitempty"`
 	// Damage names the first hundred missing or altered elements.
 	Damage []Damage `json:"damage,omitempty"`
 }
@@ -42,7 +57,13 @@ type Fixity struct {
 // for each damaged one. A store that fails is an error, not damage. The result
 // of a run over all objects is kept for LastFixity.
 func (r *Repository) Verify(ctx context.Context, ids []string, report func(Damage) error) (Fixity, error) {
+	return r.VerifyWithProgress(ctx, ids, report, func(int) {})
+}
+
+// VerifyWithProgress is Verify, and calls progress with the size of each read.
+func (r *Repository) VerifyWithProgress(ctx context.Context, ids []string, report func(Damage) error, progress func(bytes int)) (Fixity, error) {
 	v := r.newVerifier(rate.Inf, report)
+	v.progress = progress
 	for _, id := range ids {
 		object, err := r.Object(ctx, id)
 		if err == nil {
@@ -74,15 +95,16 @@ type verifier struct {
 	// Cursor is the Num of the last object that is done.
 	Cursor int64 `json:"cursor"`
 
-	repo    *Repository
-	limiter *rate.Limiter
-	report  func(Damage) error
-	buffer  []byte
+	repo     *Repository
+	limiter  *rate.Limiter
+	report   func(Damage) error
+	progress func(bytes int)
+	buffer   []byte
 }
 
 func (r *Repository) newVerifier(bytesPerSecond rate.Limit, report func(Damage) error) *verifier {
 	return &verifier{
-		Fixity: Fixity{Started: r.now()}, repo: r, report: report,
+		Fixity: Fixity{Started: r.now()}, repo: r, report: report, progress: func(int) {},
 		limiter: rate.NewLimiter(bytesPerSecond, verifyBufferBytes), buffer: make([]byte, verifyBufferBytes),
 	}
 }
@@ -114,7 +136,7 @@ func (v *verifier) object(ctx context.Context, object *Object) error {
 		}
 		err = v.element(ctx, listed)
 		if missing := errors.Is(err, ErrMissing); missing || errors.Is(err, ErrAltered) {
-			err = v.found(Damage{ObjectID: object.ID, Element: listed.Name, Missing: missing})
+			err = v.found(Damage{ObjectID: object.ID, Element: listed.Name, Missing: missing, Unreadable: errors.Is(err, ErrUnreadable)})
 		}
 		if err != nil {
 			return err
@@ -125,6 +147,7 @@ func (v *verifier) object(ctx context.Context, object *Object) error {
 
 func (v *verifier) found(damage Damage) error {
 	v.Missing += count(damage.Missing)
+	v.Unreadable += count(damage.Unreadable)
 	v.Altered += count(!damage.Missing)
 	if len(v.Damage) < maxDamageKept {
 		v.Damage = append(v.Damage, damage)
@@ -148,10 +171,9 @@ func (v *verifier) element(ctx context.Context, element *Element) (err error) {
 			return err
 		}
 	}
-	// One byte more than was deposited is asked for, so that a blob that has grown shows too.
-	body, err := v.repo.blobs.Get(ctx, element.Blob, 0, element.Size+1)
+	body, err := v.repo.salvageBlob(ctx, element.Content)
 	if err != nil {
-		return storageError(err)
+		return err
 	}
 	return v.consume(ctx, checked(body, element.SHA256))
 }
@@ -171,7 +193,8 @@ func (v *verifier) consume(ctx context.Context, body io.ReadCloser) error {
 			return err
 		}
 		var err error
-		if n, err = body.Read(v.buffer); err == io.EOF {
+		n, err = body.Read(v.buffer)
+		if v.progress(n); err == io.EOF {
 			return nil
 		} else if err != nil {
 			return storageError(err)
@@ -195,7 +218,7 @@ func (r *Repository) VerifyInBackground(ctx context.Context, bytesPerSecond int6
 		}
 		v := r.newVerifier(rate.Limit(bytesPerSecond), func(damage Damage) error {
 			r.options.Log.Error().Str("object", damage.ObjectID).Str("element", damage.Element).
-				Bool("missing", damage.Missing).Msg("stored bytes are damaged")
+				Bool("missing", damage.Missing).Bool("unreadable", damage.Unreadable).Msg("stored bytes are damaged")
 			return nil
 		})
 		if _, err := loadState(ctx, r, verifyingState, v); err != nil {

@@ -139,14 +139,18 @@ func (e *Engine) catchUp(ctx context.Context, fully bool) (position Position, be
 	} else if e.Lag() > 10*patience {
 		wait = 0
 	}
-	position = e.progress.await(ctx, head.Log, wait)
+	position, failure := e.progress.await(ctx, head.Log, wait)
 	switch behind = position.Objects < head.Log; {
 	case ctx.Err() != nil:
 		err = ctx.Err()
+	case failure != nil && (fully || position.Source == ""):
+		err = storageError(failure)
 	case behind && fully:
 		err = fmt.Errorf("%w: the index was still catching up after the limit of %v", ErrUnavailable, wait)
 	case position.Source == "":
-		if position = e.progress.await(ctx, 0, e.options.Timeout); position.Source == "" {
+		if position, failure = e.progress.await(ctx, 0, e.options.Timeout); failure != nil {
+			err = storageError(failure)
+		} else if position.Source == "" {
 			err = fmt.Errorf("%w: the index is not ready", ErrUnavailable)
 		}
 	}

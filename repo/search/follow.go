@@ -32,6 +32,7 @@ func (e *Engine) Run(ctx context.Context) {
 			e.progress.pause(ctx, rest)
 		} else if ctx.Err() == nil {
 			e.options.Log.Error().Err(err).Msg("indexing for search failed, and will be tried again")
+			e.progress.fail(err)
 			select {
 			case <-time.After(retryTime):
 			case <-ctx.Done():

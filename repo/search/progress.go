@@ -19,6 +19,8 @@ type progress struct {
 	moved    chan struct{}
 	waiting  int
 	damaged  bool
+	failures int
+	failure  error  // the latest
 	marks    []mark // oldest first
 }
 
@@ -33,12 +35,16 @@ func newProgress() *progress {
 }
 
 // await hurries the indexer until it has reached the ID, or for so long, and returns where it is.
-func (p *progress) await(ctx context.Context, id int64, wait time.Duration) Position {
+// If the indexer fails meanwhile, await returns at once, with that failure.
+func (p *progress) await(ctx context.Context, id int64, wait time.Duration) (Position, error) {
 	ctx, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for (p.position.Source == "" || p.position.Objects < id) && ctx.Err() == nil {
+	for failures := p.failures; (p.position.Source == "" || p.position.Objects < id) && ctx.Err() == nil; {
+		if p.failures != failures {
+			return p.position, p.failure
+		}
 		moved := p.moved
 		p.waiting++
 		p.mu.Unlock()
@@ -50,7 +56,15 @@ func (p *progress) await(ctx context.Context, id int64, wait time.Duration) Posi
 		p.mu.Lock()
 		p.waiting--
 	}
-	return p.position
+	return p.position, nil
+}
+
+func (p *progress) fail(err error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.failures, p.failure = p.failures+1, err
+	close(p.moved)
+	p.moved = make(chan struct{})
 }
 
 func (p *progress) hurry() {

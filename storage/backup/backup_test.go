@@ -3,14 +3,19 @@ package backup_test
 import (
 	"archive/tar"
 	"bytes"
+	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
 	"maps"
+	"math"
 	"slices"
 	"strings"
+	"sync/atomic"
+	"syscall"
 	"testing"
+	"testing/iotest"
 
 	"github.com/klauspost/compress/zstd"
 
@@ -271,6 +276,60 @@ func TestDamageIsNamedAndTheRestSaved(t *testing.T) {
 		if len(got) != len(want) || slices.ContainsFunc(want, func(d repo.Damage) bool { return !slices.Contains(got, d) }) {
 			t.Errorf("%s names %v; want %v", what, got, want)
 		}
+	}
+}
+
+// badSector fails reads of the large blobs at one offset, so many times.
+type badSector struct {
+	repo.BlobStore
+	failures atomic.Int64
+	outage   atomic.Bool // the first failure then takes the whole store with it
+	down     atomic.Bool
+}
+
+func (b *badSector) Get(ctx context.Context, key string, start, length int64) (io.ReadCloser, error) {
+	const offset = 100_000
+	if b.down.Load() {
+		return nil, syscall.EIO
+	}
+	body, err := b.BlobStore.Get(ctx, key, start, length)
+	if err != nil || start+length <= offset || b.failures.Add(-1) < 0 {
+		return body, err
+	}
+	b.down.Store(b.outage.Load())
+	return struct {
+		io.Reader
+		io.Closer
+	}{io.MultiReader(io.LimitReader(body, offset-start), iotest.ErrReader(syscall.EIO)), body}, nil
+}
+
+func TestUnreadableBytesAreToldFromAnOutage(t *testing.T) {
+	from, ctx := fullSite(t), t.Context()
+	disk := &badSector{BlobStore: from.blobs}
+	from.repo = storagetest.Open(t, from.store, disk, repo.Options{})
+	verify := func() (repo.Fixity, error) { return from.repo.Verify(ctx, nil, func(repo.Damage) error { return nil }) }
+
+	disk.failures.Store(1)
+	if fixity, err := verify(); err != nil || len(fixity.Damage) > 0 {
+		t.Errorf("one failure gave %v, %v", fixity.Damage, err)
+	}
+
+	disk.failures.Store(math.MaxInt64)
+	want := []repo.Damage{
+		{ObjectID: storagetest.Prefix + "/One", Element: "dir/large.txt", Missing: true, Unreadable: true},
+		{ObjectID: "../..", Element: "dir/large.txt", Missing: true, Unreadable: true},
+	}
+	must(t, emptySite(t).restore(from.backup()))
+	if fixity, err := verify(); err != nil || !slices.Equal(fixity.Damage, want) || !slices.Equal(from.damaged, want) {
+		t.Errorf("verify names %v (%v), and backup %v", fixity.Damage, err, from.damaged)
+	}
+
+	disk.outage.Store(true)
+	if fixity, err := verify(); !errors.Is(err, syscall.EIO) || len(fixity.Damage) > 0 {
+		t.Errorf("an outage gave %v, %v", fixity.Damage, err)
+	}
+	if summary, err := backup.Write(ctx, io.Discard, from.repo, from.store, backup.Server{}, from.options()); !errors.Is(err, syscall.EIO) {
+		t.Errorf("a backup in an outage gave %+v, %v", summary, err)
 	}
 }
 

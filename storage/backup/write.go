@@ -145,28 +145,30 @@ func (w *writer) prefetch(file *source) error {
 }
 
 func (w *writer) content(file *source) error {
-	body, err := w.repo.Read(w.ctx, file.Content, 0, -1)
+	body, err := w.repo.Salvage(w.ctx, file.Content)
 	if isDamage(err) {
-		w.damaged(file, true)
+		w.damaged(file, true, err)
 		return nil
 	} else if err != nil {
 		return err
 	}
 	defer body.Close()
 	// The size is in the header before the bytes are read, so zeros make up for any that are lacking.
-	padded := io.LimitReader(io.MultiReader(untilDamage{body}, zeros{}), file.Content.Size)
+	sound := &untilDamage{body: body}
+	padded := io.LimitReader(io.MultiReader(sound, zeros{}), file.Content.Size)
 	sum, err := w.file(file.Path, file.Content.Size, time.Unix(max(file.Modified/1000, 0), 0), withProgress(padded, w.options.Progress))
 	if err == nil && sum != file.Content.SHA256 {
-		w.damaged(file, false)
+		w.damaged(file, false, sound.damage)
 	}
 	return err
 }
 
-func (w *writer) damaged(file *source, missing bool) {
+// damaged notes a file that is left out of the archive, or else is in it but not as it should be.
+func (w *writer) damaged(file *source, leftOut bool, cause error) {
 	w.summary.Damaged++
-	w.spools.add(damagedFile, damageLine(missing, file.Path))
-	if w.options.Damaged != nil {
-		w.options.Damaged(repo.Damage{ObjectID: file.ObjectID, Element: file.Element, Missing: missing})
+	w.spools.add(damagedFile, damageLine(leftOut, file.Path))
+	if unreadable := errors.Is(cause, repo.ErrUnreadable); w.options.Damaged != nil {
+		w.options.Damaged(repo.Damage{ObjectID: file.ObjectID, Element: file.Element, Missing: leftOut || unreadable, Unreadable: unreadable})
 	}
 }
 
@@ -175,12 +177,15 @@ func isDamage(err error) bool {
 }
 
 // untilDamage ends where stored bytes turn out to be lacking.
-type untilDamage struct{ body io.Reader }
+type untilDamage struct {
+	body   io.Reader
+	damage error
+}
 
-func (u untilDamage) Read(p []byte) (int, error) {
+func (u *untilDamage) Read(p []byte) (int, error) {
 	n, err := u.body.Read(p)
 	if isDamage(err) {
-		err = io.EOF
+		u.damage, err = err, io.EOF
 	}
 	return n, err
 }

@@ -31,10 +31,15 @@ var _ repo.BlobStore = (*Store)(nil)
 // Open returns the store in root, creating the folder if need be.
 func Open(root string) (*Store, error) {
 	root = filepath.Clean(root)
+	_, absent := os.Stat(root)
 	if err := os.MkdirAll(root, 0o700); err != nil {
 		return nil, err
 	}
-	return &Store{root: root}, syncFolder(filepath.Dir(root))
+	// A folder that was there may be on a volume that can be read but not synced.
+	if err := syncFolder(filepath.Dir(root)); err != nil && absent != nil {
+		return nil, err
+	}
+	return &Store{root: root}, nil
 }
 
 func (s *Store) path(key string) string {

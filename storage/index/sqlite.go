@@ -15,6 +15,7 @@ import (
 	"modernc.org/sqlite"
 	codes "modernc.org/sqlite/lib"
 
+	"github.com/dorepo/dorepo/repo"
 	"github.com/dorepo/dorepo/repo/search"
 )
 
@@ -141,6 +142,8 @@ func sqliteError(err error) error {
 		if code == codes.SQLITE_CORRUPT || code == codes.SQLITE_NOTADB || code == codes.SQLITE_CONSTRAINT ||
 			code == codes.SQLITE_ERROR && strings.Contains(failure.Error(), "no such ") {
 			err = fmt.Errorf("%w: %w", search.ErrDamaged, err)
+		} else if code == codes.SQLITE_FULL || failure.Code() == codes.SQLITE_IOERR_SHMSIZE {
+			err = fmt.Errorf("%w: %w", repo.ErrFull, err)
 		}
 	}
 	return storageError(err)

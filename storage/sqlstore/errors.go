@@ -3,11 +3,14 @@ package sqlstore
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/jackc/pgx/v5/pgconn"
 	"modernc.org/sqlite"
 	sqlite3 "modernc.org/sqlite/lib"
+
+	"github.com/dorepo/dorepo/repo"
 )
 
 // Postgres's error codes.
@@ -30,9 +33,12 @@ func hasSQLiteCode(err error, codes ...int) bool {
 	return ok && slices.Contains(codes, failure.Code())
 }
 
-// isDiskFull includes SQLite's failure to grow the index of its write-ahead log.
-func isDiskFull(err error) bool {
-	return hasCode(err, diskFull) || hasSQLiteCode(err, sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_SHMSIZE)
+// nameFullDisk also takes SQLite's failure to grow the index of its write-ahead log for a lack of room.
+func nameFullDisk(err error) error {
+	if hasCode(err, diskFull) || hasSQLiteCode(err, sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_SHMSIZE) {
+		return fmt.Errorf("%w: %w", repo.ErrFull, err)
+	}
+	return err
 }
 
 func isBusy(err error) bool { return hasSQLiteCode(err, sqlite3.SQLITE_BUSY) }

@@ -79,7 +79,7 @@ func open(ctx context.Context, db *sql.DB, d *dialect) (*Store, error) {
 	db.SetMaxIdleConns(d.connections)
 	if err := migrate(ctx, db, d); err != nil {
 		db.Close()
-		return nil, err
+		return nil, nameFullDisk(err)
 	}
 	return &Store{reader: reader{newStatements(db, d)}, db: db}, nil
 }

@@ -4,7 +4,6 @@ package sqlstore
 import (
 	"context"
 	"database/sql"
-	"fmt"
 	"sync"
 
 	"github.com/dorepo/dorepo/repo"
@@ -28,11 +27,7 @@ func (s *Store) Shared() bool { return s.dialect.shared }
 func (s *Store) Write(ctx context.Context, build func(repo.Reader, repo.Head) (*repo.Batch, error)) error {
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
-	err := s.write(ctx, build)
-	if isDiskFull(err) {
-		return fmt.Errorf("%w: %w", repo.ErrFull, err)
-	}
-	return err
+	return nameFullDisk(s.write(ctx, build))
 }
 
 func (s *Store) write(ctx context.Context, build func(repo.Reader, repo.Head) (*repo.Batch, error)) error {

@@ -11,6 +11,7 @@ import (
 	"math"
 	"os"
 	"slices"
+	"syscall"
 
 	"github.com/dorepo/dorepo/repo"
 	"github.com/dorepo/dorepo/storage/backup"
@@ -19,7 +20,8 @@ import (
 // savedFiles are the files of a folder that a backup keeps, and the only ones that a restore writes.
 var savedFiles = []string{string(SiteKey), string(ChallengeKey), string(RepositoryKey), string(AdminKey), AdminPublicKeyFile}
 
-// Backup writes the folder's repository and keys. An empty database or elements means what the folder last used.
+// Backup writes the folder's repository and keys. An empty database or elements means what the folder last used,
+// and an empty TempDir the folder itself, if that can be written.
 func (f Folder) Backup(ctx context.Context, database, elements string, out io.Writer, options backup.Options) (backup.Summary, error) {
 	info, err := f.ReadInfo()
 	if err != nil {
@@ -29,7 +31,23 @@ func (f Folder) Backup(ctx context.Context, database, elements string, out io.Wr
 	if server.Files, err = f.readSavedFiles(); err != nil {
 		return backup.Summary{}, err
 	}
-	storage, err := f.OpenStorage(ctx, cmp.Or(database, info.Database), cmp.Or(elements, info.Elements))
+	sqlitePath, unwritable := f.Path(DatabaseFile), f.checkWritable()
+	if unwritable == nil {
+		options.TempDir = cmp.Or(options.TempDir, string(f))
+	} else if cmp.Or(database, info.Database) == "" {
+		// SQLite writes beside a database even to read it.
+		copied, release, err := f.copyDatabase(options.TempDir)
+		switch {
+		case err == nil:
+			defer release()
+			sqlitePath = copied
+		case !errors.Is(err, errServing):
+			return backup.Summary{}, err
+		case !errors.Is(unwritable, syscall.ENOSPC): // for which there is the reserve
+			return backup.Summary{}, fmt.Errorf("%w, which cannot be written (%w): stop the server for the backup", err, unwritable)
+		}
+	}
+	storage, err := f.openStorage(ctx, cmp.Or(database, info.Database), cmp.Or(elements, info.Elements), sqlitePath)
 	if err != nil {
 		if database == "" && info.Database != "" {
 			err = fmt.Errorf("%w\nThe data folder keeps no password: if one is needed, give --database or set PGPASSWORD", err)

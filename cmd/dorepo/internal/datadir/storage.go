@@ -43,10 +43,15 @@ type Storage struct {
 
 	folder             Folder
 	database, elements string
+	reserve            reserve // only with SQLite
 }
 
 // OpenStorage opens the given database and elements; empty means the default, in the folder.
 func (f Folder) OpenStorage(ctx context.Context, database, elements string) (*Storage, error) {
+	return f.openStorage(ctx, database, elements, f.Path(DatabaseFile))
+}
+
+func (f Folder) openStorage(ctx context.Context, database, elements, sqlitePath string) (*Storage, error) {
 	info, err := f.ReadInfo()
 	if errors.Is(err, ErrUnused) {
 		info = &Info{}
@@ -57,20 +62,24 @@ func (f Folder) OpenStorage(ctx context.Context, database, elements string) (*St
 	if s.Blobs, err = s.openBlobs(); err != nil {
 		return nil, err
 	}
-	if s.Store, err = s.openStore(ctx); err != nil {
+	if s.Store, err = s.openStore(ctx, sqlitePath); err != nil {
 		return nil, err
 	}
 	return s, nil
 }
 
-func (s *Storage) openStore(ctx context.Context) (store *sqlstore.Store, err error) {
+func (s *Storage) openStore(ctx context.Context, sqlitePath string) (store *sqlstore.Store, err error) {
 	switch scheme, _, _ := strings.Cut(s.database, "://"); scheme {
 	case "":
-		path := s.folder.Path(DatabaseFile)
-		if err := s.requireIfUsed(path); err != nil {
+		if err := s.requireIfUsed(sqlitePath); err != nil {
 			return nil, err
 		}
-		store, err = sqlstore.OpenSQLite(ctx, path)
+		open := func() (err error) {
+			store, err = sqlstore.OpenSQLite(ctx, sqlitePath)
+			return err
+		}
+		s.reserve = reserve(filepath.Join(filepath.Dir(sqlitePath), reserveFile))
+		err = s.reserve.spend(open(), open)
 	case "postgres", "postgresql":
 		store, err = sqlstore.ReopenPostgres(ctx, s.database, s.Info.Instance)
 	default:
@@ -147,7 +156,11 @@ func (s *Storage) repository(ctx context.Context, options repo.Options) (*repo.R
 	if _, inFolder := s.Blobs.(*files.Store); inFolder && !s.Store.Shared() {
 		options.InlineBytes = inlineBytes
 	}
-	r, err := repo.Open(ctx, s.Store, s.Blobs, options)
+	var store repo.Store = s.Store
+	if s.reserve != "" {
+		store = reservingStore{s.Store, s.reserve}
+	}
+	r, err := repo.Open(ctx, store, s.Blobs, options)
 	if err != nil {
 		return nil, s.explain(err)
 	}

@@ -108,7 +108,8 @@ func (c storageCollector) Collect(metrics chan<- prometheus.Metric) {
 	gauge("last_transaction_id", "ID of the last transaction in the log.", head.Log)
 	if fixity, _ := c.repository.LastFixity(ctx); fixity != nil {
 		gauge("verify_finished_timestamp_seconds", "When the last verification of all objects finished.", fixity.Finished/1000)
-		gauge("verify_missing_elements", "Elements that it found missing.", fixity.Missing)
+		gauge("verify_missing_elements", "Elements that it found missing or unreadable.", fixity.Missing)
+		gauge("verify_unreadable_elements", "Elements that it found unreadable.", fixity.Unreadable)
 		gauge("verify_altered_elements", "Elements that it found altered.", fixity.Altered)
 	}
 }

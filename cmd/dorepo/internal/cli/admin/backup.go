@@ -61,7 +61,7 @@ func (b *backupCommand) run(cmd *cobra.Command, args []string) error {
 	defer out.discard()
 	bar := terminal.StartTransferBar("saving", -1)
 	summary, err := folder.Backup(cmd.Context(), b.Database, b.Elements, out.file, backup.Options{
-		TempDir: cmp.Or(b.tempDir, out.folder, b.Data), Progress: bar, Damaged: damagePrinter(cmd.ErrOrStderr()),
+		TempDir: cmp.Or(b.tempDir, out.folder), Progress: bar, Damaged: damagePrinter(cmd.ErrOrStderr()),
 	})
 	if bar.Finish(); err != nil {
 		return err
@@ -86,11 +86,7 @@ func describeArchive(s backup.Summary) string {
 
 func damagePrinter(out io.Writer) func(repo.Damage) {
 	return func(damage repo.Damage) {
-		state := "altered"
-		if damage.Missing {
-			state = "missing"
-		}
-		fmt.Fprintf(out, "%s\t%s\t%s\n", state, terminal.Printable(damage.ObjectID), terminal.Printable(damage.Element))
+		fmt.Fprintf(out, "%s\t%s\t%s\n", damage.Kind(), terminal.Printable(damage.ObjectID), terminal.Printable(damage.Element))
 	}
 }
 

@@ -26,8 +26,8 @@ func newVerifyCommand() *cobra.Command {
 		Use:   "verify [ID...]",
 		Short: "Have the server reread stored bytes against their SHA-256",
 		Long: `Have the server reread the stored bytes of the given objects, or of all, against
-their SHA-256. Each element that is missing or altered is printed as it is found,
-and the command then fails.`,
+their SHA-256. Each element that is missing, unreadable or altered is printed as
+it is found, and the command then fails.`,
 		Args: cobra.ArbitraryArgs,
 	}
 	asJSON := command.JSONFlag(cmd)
@@ -40,16 +40,25 @@ and the command then fails.`,
 			return err
 		}
 		request.Params.AddArray("objectids", ids)
+		progress := verifyProgress{}
 		var summary *verifySummary
-		if err := c.EachLine(cmd.Context(), request, func(line dop.Message) (err error) {
-			if line.Is("summary") {
+		err = c.EachLine(cmd.Context(), request, func(line dop.Message) (err error) {
+			switch {
+			case line.Is("working"):
+				progress.show(line)
+			case line.Is("summary"):
 				summary, err = parseVerifySummary(line)
-			} else if line.Is("missing") || line.Is("altered") {
-				id, element := line.Get("objectid"), line.Get("elementid")
-				err = terminal.PrintRow(cmd.OutOrStdout(), *asJSON, map[string]string{"damage": line.Type, "object": id, "element": element}, line.Type, id, element)
+			case line.Is("missing") || line.Is("altered"):
+				progress.hide()
+				kind, id, element := line.Type, line.Get("objectid"), line.Get("elementid")
+				if line.Get("unreadable") != "" {
+					kind = "unreadable"
+				}
+				err = terminal.PrintRow(cmd.OutOrStdout(), *asJSON, map[string]string{"damage": kind, "object": id, "element": element}, kind, id, element)
 			}
 			return err
-		}); err != nil {
+		})
+		if progress.hide(); err != nil {
 			return err
 		}
 		if summary == nil {
@@ -57,6 +66,26 @@ and the command then fails.`,
 		}
 		return summary.report(cmd, *asJSON)
 	})
+}
+
+// verifyProgress is a bar that makes way for each line of output.
+type verifyProgress struct{ bar *terminal.TransferBar }
+
+func (p *verifyProgress) show(working dop.Message) {
+	// An earlier server gives neither number, and one that is malformed only spoils the bar.
+	read, _ := working.Int("bytes", 0)
+	total, _ := working.Int("total", -1)
+	if p.bar == nil {
+		p.bar = terminal.StartTransferBar("verifying", total)
+	}
+	p.bar.Bytes.Store(read)
+}
+
+func (p *verifyProgress) hide() {
+	if p.bar != nil {
+		p.bar.Finish()
+		p.bar = nil
+	}
 }
 
 func parseVerifySummary(line dop.Message) (s *verifySummary, err error) {
