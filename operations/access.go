@@ -122,6 +122,8 @@ func (a *Access) Allows(operation string, params dop.Pairs) bool {
 		return a.allowsPut(dop.NewPairs(paramElement, rulesElement(params)))
 	case opGetRights:
 		return a.Reads(rulesElement(params))
+	case opVersions, opHistory, opRevert, opUndelete, opPublish, opPurge, opDeleted:
+		return a.allowsOfHistory(operation)
 	case opChange, opStage, opStaged, opUnstage:
 		return a.allowsChange(params)
 	}

@@ -93,6 +93,9 @@ func (a *Access) described(operation string, elements iter.Seq2[*repo.Element, e
 
 // view returns one state of the task's object, and gives the task the Access that the rules of that state allow.
 func (s *Service) view(ctx context.Context, task *Task, readable bool) (*repo.View, error) {
+	if task.version != nil {
+		return s.repo.ViewAt(ctx, task.version)
+	}
 	view, err := s.repo.View(ctx, task.Access.Object, readable)
 	if err != nil {
 		return nil, err
@@ -122,7 +125,7 @@ func (s *Service) serveGetAttributes(ctx context.Context, task *Task, call *dop.
 	defer view.Close()
 	line := dop.NewMessage("objatts")
 	line.AddMap(paramAttributes, view.Object.AllAttributes())
-	if err := cmp.Or(call.Succeed(dop.Pair{Key: paramRevision, Value: s.repo.Revision(view.Object)}), call.Send(line)); err != nil {
+	if err := cmp.Or(call.Succeed(s.state(task, view.Object)), call.Send(line)); err != nil {
 		return err
 	}
 	return sendEach(call, task.Access.described(dop.OpGetAttributes, view.Elements()), elementAttributes)

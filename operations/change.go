@@ -1,6 +1,7 @@
 package operations
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -116,7 +117,17 @@ func (s *Service) change(ctx context.Context, task *Task, change Change, more fu
 // commit makes a task's change in its caller's name, if the caller still may:
 // its bytes can have taken hours. recheck, if set, asks the same of its parts.
 func (s *Service) commit(ctx context.Context, task *Task, change repo.Change, recheck func() error) (*repo.Object, error) {
-	change.Actor = task.Caller.ID
+	room, err := s.roomOf(ctx, task)
+	if err == nil {
+		err = room.takeRecord(change.Attributes)
+	}
+	if err != nil {
+		return nil, err
+	}
+	// What history brings back is counted already.
+	if change.Actor = task.Caller.ID; !task.ofPast() {
+		change.Quota = s.quotaOf(task.owner())
+	}
 	change.Allowed = func() error {
 		if task.call != nil {
 			if err := task.call.Recheck(ctx); err != nil {
@@ -142,7 +153,11 @@ func (s *Service) commitPart(ctx context.Context, task *Task, change repo.Change
 		defer change.Upload.Close()
 	}
 	if part != nil {
-		if err := change.Upload.Queue(*part); err != nil {
+		room, err := s.roomOf(ctx, task)
+		if err == nil {
+			err = cmp.Or(room.takeRecord(part.Attributes), change.Upload.Queue(*part))
+		}
+		if err != nil {
 			return err
 		}
 	}

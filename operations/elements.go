@@ -27,6 +27,11 @@ func (s *Service) store(ctx context.Context, task *Task, element string, input i
 	if err := s.repo.CheckElementName(element); err != nil {
 		return repo.Content{}, err
 	}
+	room, err := s.roomOf(ctx, task)
+	if err != nil {
+		return repo.Content{}, err
+	}
+	input = room.reader(input)
 	change, part := repo.Change{Upload: s.repo.NewUpload(), If: options.If}, repo.Part{Name: element, Attributes: options.Attributes}
 	defer change.Upload.Close()
 	if options.Append {
@@ -75,6 +80,9 @@ func (s *Service) serveGrantKey(ctx context.Context, task *Task, call *dop.Call)
 // element returns an element of the task's object. One that was written after
 // the task was admitted may have come with other rules, so they are asked again.
 func (s *Service) element(ctx context.Context, task *Task, name string) (*repo.Element, error) {
+	if task.version != nil {
+		return s.elementAt(ctx, task.version, name)
+	}
 	element, err := s.repo.Element(ctx, task.Access.Object, name)
 	if err == nil && !task.Access.full && element.Stamp > task.Access.Object.Modified {
 		err = s.admit(ctx, task)
@@ -85,20 +93,22 @@ func (s *Service) element(ctx context.Context, task *Task, name string) (*repo.E
 // Read gives use an element and its bytes, as 1037/5 does. The bytes are
 // fetched only as they are read, and not after use returns.
 func (s *Service) Read(ctx context.Context, caller Caller, id, element string, use func(*repo.Element, io.ReadSeeker) error) error {
-	return s.Perform(ctx, caller, request(id, dop.OpGetElement, dop.NewPairs(paramElement, element)), func(task *Task) error {
-		found, err := s.element(ctx, task, elementOrDefault(task.Params))
-		if err != nil {
-			return err
-		}
-		body := &seeker{size: found.Size, tally: task.output(io.Discard), open: func(start int64) (io.ReadCloser, error) {
-			return s.repo.Read(ctx, found.Content, start, -1)
-		}}
-		defer body.close()
-		if err := use(found, body); err != nil {
-			return err
-		}
-		return body.failure
-	})
+	return s.History(caller, id).Read(ctx, "", element, use)
+}
+
+func (s *Service) read(ctx context.Context, task *Task, use func(*repo.Element, io.ReadSeeker) error) error {
+	found, err := s.element(ctx, task, elementOrDefault(task.Params))
+	if err != nil {
+		return err
+	}
+	body := &seeker{size: found.Size, tally: task.output(io.Discard), open: func(start int64) (io.ReadCloser, error) {
+		return s.repo.Read(ctx, found.Content, start, -1)
+	}}
+	defer body.close()
+	if err := use(found, body); err != nil {
+		return err
+	}
+	return body.failure
 }
 
 // seeker reopens an element wherever it is next read.

@@ -23,6 +23,9 @@ type intake struct {
 	public  *bool
 	keep    bool
 	parts   int
+	room    *room
+	// restores says that it makes again, with all that it had, an object that was deleted.
+	restores bool
 }
 
 // newIntake returns an intake, which must be closed after the commit.
@@ -50,7 +53,11 @@ func (s *Service) newIntake(ctx context.Context, task *Task, change *Change) (*i
 		message := fmt.Sprintf("the object %q has changed, and is no longer at revision %.80q", object.ID, change.Revision)
 		return nil, &dop.Error{Code: dop.ErrBadRequest, Message: message, Cause: repo.ErrChanged}
 	}
-	in.change.Upload = s.repo.NewUpload()
+	room, err := s.roomOf(ctx, task)
+	if err != nil {
+		return nil, err
+	}
+	in.room, in.change.Upload = room, s.repo.NewUpload()
 	return in, nil
 }
 
@@ -99,7 +106,7 @@ func (in *intake) checkAttributes(element string, set map[string]string, unset [
 // check checks the right to a part, of whose Content it needs to know only whether there is any.
 func (in *intake) check(part *repo.Part, writesBytes bool) error {
 	switch {
-	case in.creates() && in.change.Creator == "" && isGuarded(part.Name):
+	case in.creates() && in.change.Creator == "" && !in.restores && isGuarded(part.Name):
 		// Only a creator, who could write them afterwards, deposits rules, credentials or keys.
 		return dop.Errorf(dop.ErrDenied, "an anonymous caller may not deposit the element %q", clip(part.Name))
 	case in.creates():
@@ -122,7 +129,7 @@ func (in *intake) admit(ctx context.Context, part *repo.Part, writesBytes bool) 
 	if in.parts++; in.parts > in.service.options.MaxZipEntries {
 		return dop.Errorf(dop.ErrBadRequest, "the deposit is past the limit of %d files", in.service.options.MaxZipEntries)
 	}
-	if err := in.service.repo.CheckElementName(part.Name); err != nil {
+	if err := cmp.Or(in.service.repo.CheckElementName(part.Name), in.room.takeRecord(part.Attributes)); err != nil {
 		return err
 	}
 	if in.creates() {
@@ -144,7 +151,7 @@ func (in *intake) admit(ctx context.Context, part *repo.Part, writesBytes bool) 
 // store takes a part that has been admitted, with its bytes unless body is nil.
 func (in *intake) store(ctx context.Context, part repo.Part, body io.Reader) error {
 	if body != nil {
-		content, err := in.change.Upload.Add(ctx, part.Name, body)
+		content, err := in.change.Upload.Add(ctx, part.Name, in.room.reader(body))
 		if err != nil {
 			return err
 		}

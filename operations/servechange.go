@@ -44,9 +44,9 @@ func (s *Service) serveChange(ctx context.Context, task *Task, call *dop.Call) e
 	if err != nil {
 		return err
 	}
-	object, err := s.change(ctx, task, change, func(in *intake) (err error) {
+	object, err := s.change(ctx, task, change, func(in *intake) error {
 		if task.Params.Get(paramBatch) != "" {
-			if in.change.Stage, err = s.stage(task); err != nil {
+			if err := in.drawOnStage(ctx); err != nil {
 				return err
 			}
 		}

@@ -56,6 +56,8 @@ type Options struct {
 	MaxZipEntries int
 	// A zip that expands to more than ZipGraceBytes may be at most MaxZipExpansion times its own size.
 	MaxZipExpansion, ZipGraceBytes int64
+	// Quota bounds what each depositor, other than an administrator, and the repository store.
+	Quota repo.Quota
 	// MaxWait caps the wait parameter of 1037/44.
 	MaxWait time.Duration
 

@@ -42,6 +42,7 @@ var roles = []role{
 		dop.OpAddType, dop.OpRemoveType, dop.OpPutElement, dop.OpDeleteElement, dop.OpSetAttributes, dop.OpDeleteAttributes,
 	}},
 	{name: "delete", operations: []string{dop.OpDeleteObject}},
+	{name: "history", with: readOperations, operations: []string{opHistory}},
 	{name: "own", operations: []string{rights.Everyone}},
 	{name: "list", onRepository: true, operations: []string{dop.OpListObjects, dop.OpGetTransactions, dop.OpSearch}},
 	{name: "deposit", onRepository: true, operations: []string{dop.OpCreateObject}, with: []string{dop.OpListObjects, dop.OpGetTransactions, dop.OpSearch}},

@@ -27,7 +27,7 @@ func (s *Service) stage(task *Task) (*repo.Stage, error) {
 	case isAnonymous(task.Caller.ID):
 		return nil, dop.Errorf(dop.ErrDenied, "an anonymous caller cannot stage bytes, since nothing tells it from another")
 	}
-	return s.repo.Stage(fmt.Sprintf("%q %q %t %q", s.repo.Case().Key(task.Caller.ID), task.Access.Object.Key, creating(task.Params), batch)), nil
+	return s.repo.Stage(task.Access.Object, task.Caller.ID, fmt.Sprint(creating(task.Params), " ", batch)), nil
 }
 
 func creating(params dop.Pairs) bool {
@@ -45,6 +45,9 @@ func (s *Service) serveStage(ctx context.Context, task *Task, call *dop.Call) er
 		return err
 	}
 	defer in.close()
+	if in.room.weighs {
+		return dop.Errorf(dop.ErrDenied, "an identity cannot stage bytes for its own object")
+	}
 	var staged []dop.Message
 	lines := newPartLines(call)
 	err = lines.each(func(line dop.Message) error {
@@ -55,7 +58,7 @@ func (s *Service) serveStage(ctx context.Context, task *Task, call *dop.Call) er
 			return err
 		}
 		const name = "piece"
-		content, err := in.change.Upload.Add(ctx, name, lines.data())
+		content, err := in.change.Upload.Add(ctx, name, in.room.reader(lines.data()))
 		if err != nil {
 			return err
 		}
@@ -63,7 +66,7 @@ func (s *Service) serveStage(ctx context.Context, task *Task, call *dop.Call) er
 		return in.store(ctx, repo.Part{Name: name, Content: &content}, nil)
 	})
 	// What arrived whole need not be sent again.
-	if err := cmp.Or(stage.Keep(context.WithoutCancel(ctx), in.change.Upload), err); err != nil {
+	if err := cmp.Or(stage.Keep(context.WithoutCancel(ctx), in.change.Upload, s.quotaOf(task.Caller.ID)), err); err != nil {
 		return err
 	}
 	err = call.Succeed()
@@ -98,4 +101,14 @@ func (s *Service) serveUnstage(ctx context.Context, task *Task, _ *dop.Call) err
 		return err
 	}
 	return stage.Drop(ctx)
+}
+
+// drawOnStage lets a change name the pieces of its batch, whose room it may use again.
+func (in *intake) drawOnStage(ctx context.Context) (err error) {
+	if in.change.Stage, err = in.service.stage(in.task); err != nil || in.room.exceeded == nil {
+		return err
+	}
+	staged, err := in.change.Stage.Bytes(ctx)
+	in.room.left.Add(staged)
+	return err
 }

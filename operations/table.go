@@ -70,6 +70,14 @@ func (s *Service) standardOperations() []Operation {
 		{ID: opStage, Serve: s.serveStage, Writes: true},
 		{ID: opStaged, Serve: s.serveStaged, Writes: true},
 		{ID: opUnstage, Serve: s.serveUnstage, Writes: true},
+		{ID: opVersions, Serve: s.serveVersions, Reserved: true},
+		{ID: opHistory, Serve: s.serveHistory, Reserved: true},
+		{ID: opRevert, Serve: s.serveRevert, Reserved: true, Writes: true},
+		{ID: opUndelete, Serve: s.serveUndelete, Reserved: true, Writes: true},
+		{ID: opPublish, Serve: s.servePublish, Reserved: true, Writes: true},
+		{ID: opPurge, Serve: s.servePurge, Reserved: true, Writes: true},
+		{ID: opDeleted, Serve: s.serveDeleted, Reserved: true, OnRepository: true},
+		{ID: opUsage, Serve: s.serveUsage, Open: true, OnRepository: true},
 		{ID: opVerify, Serve: s.serveVerify, OnRepository: true, Reserved: true},
 	}
 }

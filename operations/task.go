@@ -26,8 +26,10 @@ type Task struct {
 	// Access holds the object, and what else the caller may do to it.
 	Access Access
 
-	operation *Operation // nil if there is none such
-	call      *dop.Call  // nil for another transport
+	operation *Operation    // nil if there is none such
+	call      *dop.Call     // nil for another transport
+	version   *repo.Version // the one that its parameter at names
+	room      *room         // nil until it is asked for
 	started   time.Time
 	recording *recording // nil unless the audit is on
 	in, out   atomic.Int64
@@ -104,7 +106,7 @@ func (s *Service) ServeDOP(ctx context.Context, call *dop.Call) error {
 			call.KeepAlive() // the operation may have to wait for a large change
 		}
 		outcome = withCode(task.operation.Serve(ctx, task, call))
-	case errors.Is(err, repo.ErrNoObject):
+	case errors.Is(err, repo.ErrNoObject) && !task.ofPast():
 		outcome = withCode(s.serveAbsent(ctx, task, call, err))
 	default:
 		outcome = withCode(err)
@@ -128,19 +130,15 @@ func (s *Service) begin(caller Caller, request dop.Request) *Task {
 
 // admit finds the task's object and checks that the operation may go ahead.
 func (s *Service) admit(ctx context.Context, task *Task) error {
-	object, err := s.repo.Object(ctx, task.Object)
-	if err != nil {
+	if err := s.find(ctx, task); err != nil {
 		return err
 	}
-	operation := task.operation
+	object, operation := task.Access.Object, task.operation
 	switch {
 	case operation == nil:
 		return dop.Errorf(dop.ErrNoSuchOperation, "there is no operation %q", clip(task.Operation))
 	case object.Key != s.key && (operation.OnRepository || isOfChange(operation.ID) && creating(task.Params)):
 		return dop.Errorf(dop.ErrNoSuchOperation, "%s is an operation of the repository, %s, not of its objects", operation.ID, s.options.ID)
-	}
-	if task.Access, err = s.Access(ctx, task.Caller, object); err != nil {
-		return err
 	}
 	if writeAt := s.ReadOnly(); operation.Writes && writeAt != "" {
 		return dop.Errorf(dop.ErrDenied, "%w; write to %s", ErrReadOnly, writeAt)
@@ -148,10 +146,15 @@ func (s *Service) admit(ctx context.Context, task *Task) error {
 	if operation.Open {
 		return nil
 	}
-	if err := s.respell(ctx, task); err != nil {
+	if !task.ofPast() {
+		if err := s.respell(ctx, task); err != nil {
+			return err
+		}
+	}
+	if err := task.needs(operation.ID, task.Params); err != nil {
 		return err
 	}
-	return task.needs(operation.ID, task.Params)
+	return s.findVersion(ctx, task)
 }
 
 // needs refuses the task unless its caller has the right to an operation.
@@ -188,7 +191,7 @@ func withCode(err error) error {
 		return err
 	case errors.Is(err, repo.ErrNoObject):
 		return coded(dop.ErrNoSuchObject, clip(err.Error()))
-	case errors.Is(err, repo.ErrNoElement):
+	case errors.Is(err, repo.ErrNoElement), errors.Is(err, repo.ErrNoVersion):
 		return coded(dop.ErrNoSuchElement, clip(err.Error()))
 	case errors.Is(err, repo.ErrExists):
 		return coded(dop.ErrExists, err.Error())
@@ -200,7 +203,7 @@ func withCode(err error) error {
 		return coded(dop.ErrStorage, repo.ErrAltered.Error())
 	case errors.Is(err, repo.ErrStorage):
 		return coded(dop.ErrStorage, "the server's storage failed; its log says why")
-	case errors.Is(err, repo.ErrInvalid), errors.Is(err, repo.ErrChanged):
+	case errors.Is(err, repo.ErrInvalid), errors.Is(err, repo.ErrChanged), errors.Is(err, repo.ErrQuota):
 		return coded(dop.ErrBadRequest, clip(err.Error()))
 	case errors.Is(err, context.Canceled), errors.Is(err, context.DeadlineExceeded), errors.Is(err, io.ErrUnexpectedEOF):
 		return coded(dop.ErrNetwork, "the operation was cut off")

@@ -112,7 +112,7 @@ func (in *intake) addEntries(ctx context.Context, entries []*basiczip.Entry, exp
 				return err
 			}
 			defer body.Close()
-			content, err := in.change.Upload.Add(working, entry.Name, body)
+			content, err := in.change.Upload.Add(working, entry.Name, in.room.reader(body))
 			parts[i].Content = &content
 			return err
 		}))
@@ -127,9 +127,7 @@ func (in *intake) addEntries(ctx context.Context, entries []*basiczip.Entry, exp
 // WriteZip writes what the caller may read of one state of an object as a zip, as 1037/48
 // does. A refusal comes before the first byte.
 func (s *Service) WriteZip(ctx context.Context, caller Caller, id string, w io.Writer) error {
-	return s.Perform(ctx, caller, request(id, dop.OpSerializeObject, dop.NewPairs("encoding", zipEncoding)), func(task *Task) error {
-		return s.writeZip(ctx, task, task.output(w))
-	})
+	return s.History(caller, id).WriteZip(ctx, "", w)
 }
 
 func (s *Service) serveZip(ctx context.Context, task *Task, call *dop.Call) error {
@@ -162,7 +160,7 @@ func (s *Service) writeZip(ctx context.Context, task *Task, w io.Writer) error {
 	}
 	defer archive.Close()
 	if access.SeesAttributes() {
-		if err := archive.DescribeObject(access.Object); err != nil {
+		if err := archive.DescribeObject(view.Object); err != nil {
 			return err
 		}
 	}

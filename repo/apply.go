@@ -42,7 +42,7 @@ func (d *draft) applyTo(old *Object, t Transaction, content *Content) error {
 	if err != nil || !changed {
 		return err
 	}
-	object.Modified, object.Revision = max(object.Modified, t.Stamp), d.nextID()
+	object.Modified, object.Revision, object.Version = max(object.Modified, t.Stamp), d.nextID(), ""
 	d.putObject(old, &object)
 	t.ObjectID = object.ID
 	d.appendLog(t)
@@ -88,7 +88,9 @@ func (d *draft) voidElements(object *Object, after string, limit int) error {
 			}
 		}
 		element := old.laterThan(object.Deleted)
-		d.putElement(old, &element)
+		if err := d.putElement(object, old, &element); err != nil {
+			return err
+		}
 	}
 	d.leave(object, &rest)
 	return nil
@@ -139,10 +141,10 @@ func (d *draft) applyToElement(object *Object, t *Transaction, content *Content)
 	default:
 		return false, fmt.Errorf("%w: unknown kind of transaction %q", ErrInvalid, t.Kind)
 	}
-	if changed {
-		d.putElement(old, &element)
+	if !changed {
+		return false, nil
 	}
-	return changed, nil
+	return true, d.putElement(object, old, &element)
 }
 
 // losesTo reports whether an UpdateElement outranks the element's content.

@@ -6,6 +6,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 
 	"github.com/google/uuid"
@@ -21,6 +22,8 @@ const (
 
 // errRaced is a try that rested on something which has changed since.
 var errRaced = fmt.Errorf("%w again and again while the change was being prepared", ErrChanged)
+
+var errNoBasis = errors.New("no version describes the object")
 
 // Change is everything that one caller does to one object in one go. Readers see all of it, or none.
 type Change struct {
@@ -44,6 +47,8 @@ type Change struct {
 	// Stage, if set, is where the bytes were staged. It is emptied, remembers the change, and takes no other until it is dropped.
 	Stage *Stage
 
+	// Quota applies to the object's Creator, if the change brings any bytes.
+	Quota Quota
 	// Revision, if set, must be the object's, or the change fails with ErrChanged.
 	Revision string
 	// If, when set, must accept each element that is replaced, appended to or removed
@@ -73,10 +78,17 @@ func (r *Repository) Commit(ctx context.Context, change Change) (*Object, error)
 	for try, queued := 1, false; ; try++ {
 		object, err := c.try(ctx)
 		if busy, ok := errors.AsType[*settlingError](err); ok && try < maxTries {
-			if err := r.settle(ctx, busy.object); err != nil {
+			// A deletion voids what is left of a change whose journal is lost.
+			err := r.settle(ctx, busy.object)
+			if c.overrides = c.Delete && c.Revision == "" && errors.Is(err, ErrStorage); err != nil && !c.overrides {
 				return nil, err
 			}
 			continue
+		}
+		if errors.Is(err, errNoBasis) {
+			if c.found, err = r.basisOf(ctx, c.Object); err == nil {
+				continue
+			}
 		}
 		if err == nil {
 			return c.finish(ctx, object), nil
@@ -104,6 +116,10 @@ type committing struct {
 	surveyed *Object
 	journal  Content // the parts of a large change
 	edited   edited
+	staged   int64 // the bytes in the Stage, which the change frees
+	found    basis // for an object that no version described
+	// overrides lets a deletion go ahead while the object is settling.
+	overrides bool
 }
 
 // large reports whether the parts are too many for one commit.
@@ -111,10 +127,8 @@ func (c *committing) large() bool { return c.Upload.parts.rows > stepRows }
 
 func (c *committing) check() error {
 	r := c.repo
-	if c.Message != "" {
-		if err := checkName("message", c.Message, maxMessageBytes); err != nil {
-			return err
-		}
+	if err := checkMessage(c.Message); err != nil {
+		return err
 	}
 	if c.Edit != nil {
 		if err := r.checkPart(&c.Edit.Part); err != nil {
@@ -140,6 +154,13 @@ func (c *committing) check() error {
 		}
 	}
 	return r.checkID(c.ID)
+}
+
+func checkMessage(message string) error {
+	if message == "" {
+		return nil
+	}
+	return checkName("message", message, maxMessageBytes)
 }
 
 // try does all that is slow outside the commit, and then commits the first step.
@@ -226,8 +247,10 @@ func (c *committing) survey(ctx context.Context) (err error) {
 			}
 		}
 	}
-	c.surveyed = seen
-	return nil
+	if c.surveyed = seen; c.Stage != nil && c.Quota != (Quota{}) {
+		c.staged, err = c.Stage.Bytes(ctx)
+	}
+	return err
 }
 
 // step is the parts that one commit applies.
@@ -235,6 +258,13 @@ type step struct {
 	internal, parts []Part
 	// read is how many bytes of the journal they took.
 	read int64
+}
+
+func (s *step) bytes() (bytes int64) {
+	for _, part := range slices.Concat(s.internal, s.parts) {
+		bytes += valueOr(part.Content).Size
+	}
+	return bytes
 }
 
 func (c *committing) firstStep() (first step, err error) {

@@ -105,16 +105,22 @@ func (r *Repository) awaitRoom(ctx context.Context, rows int64) (leave func(), e
 func inSteps[T any](ctx context.Context, r *Repository, items iter.Seq2[T, error], weigh func(T) int64, write func(*draft, T) error) error {
 	next, stop := iter.Pull2(items)
 	defer stop()
-	item, err, more := next()
+	item, failure, more := next()
 	takeStep := func() error {
-		leave, waitErr := r.awaitRoom(ctx, stepRows)
-		if waitErr != nil {
-			return waitErr
-		}
-		defer leave()
 		var step []T
-		for rows := int64(0); more && err == nil && rows < stepRows; item, err, more = next() {
-			step, rows = append(step, item), rows+weigh(item)
+		var rows int64
+		gather := func(limit int64) {
+			for ; more && failure == nil && rows < limit; item, failure, more = next() {
+				step, rows = append(step, item), rows+weigh(item)
+			}
+		}
+		if gather(lightRows); more {
+			leave, err := r.awaitRoom(ctx, stepRows)
+			if err != nil {
+				return err
+			}
+			defer leave()
+			gather(stepRows)
 		}
 		return r.commit(ctx, func(d *draft) error {
 			for _, item := range step {
@@ -125,12 +131,33 @@ func inSteps[T any](ctx context.Context, r *Repository, items iter.Seq2[T, error
 			return nil
 		})
 	}
-	for more && err == nil {
+	for more && failure == nil {
 		if err := takeStep(); err != nil {
 			return err
 		}
 	}
-	return err
+	return failure
+}
+
+// one weighs a row of no great size.
+func one[T any](T) int64 { return 1 }
+
+func listed[T any](items []T) iter.Seq2[T, error] {
+	return (&queue[T]{held: items}).all()
+}
+
+// once runs a job, or waits for the run of it that is under way. The job goes on even if ctx ends.
+func (r *Repository) once(ctx context.Context, key string, job func(context.Context) error) error {
+	done := r.jobs.DoChan(key, func() (_ any, err error) {
+		defer r.recoverAs(&err)
+		return nil, job(context.WithoutCancel(ctx))
+	})
+	select {
+	case result := <-done:
+		return result.Err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
 // recoverAs turns a panic into an error, so that other writers are not left waiting.

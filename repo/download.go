@@ -33,7 +33,7 @@ func (r *Repository) Read(ctx context.Context, content Content, start, length in
 	case content.Blob == "":
 		return nil, storageError(ErrAltered)
 	}
-	release := r.holds.take(r.now())
+	release := r.holds.read(content.Blob)
 	body, err := r.blobs.Get(ctx, content.Blob, start, length)
 	if err != nil {
 		release()

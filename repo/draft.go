@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"maps"
+	"math"
 	"slices"
 
 	"github.com/dorepo/dorepo/handle"
@@ -24,6 +25,11 @@ type draft struct {
 	garbage  map[string]int64
 	log      []*Transaction
 	audit    []*AuditRecord
+	history  HistoryBatch
+	// wanted says, of bytes that drafted deltas name or extend, whether they are to be kept when they leave their element.
+	wanted map[elementKey]bool
+	// added has the elements that the current attempt has added.
+	added map[elementKey]bool
 
 	expireAudit int64
 	// firstNum is the lowest Num of an object that the store does not have yet.
@@ -46,14 +52,14 @@ func newDraft(ctx context.Context, r *Repository, rows Reader, head Head) *draft
 
 // attempt runs one writer's change, and leaves no trace of it if it fails.
 func (d *draft) attempt(change func(*draft) error) (err error) {
-	head, log, audit := d.head, d.log, d.audit
-	d.undo, d.lastObject, d.blank = d.undo[:0], nil, -1
+	head, log, audit, history := d.head, d.log, d.audit, d.history
+	d.undo, d.lastObject, d.blank, d.added = d.undo[:0], nil, math.MinInt64, nil
 	defer func() {
 		if err != nil {
-			d.head, d.log, d.audit = head, log, audit
 			for _, undo := range slices.Backward(d.undo) {
 				undo()
 			}
+			d.head, d.log, d.audit, d.history = head, log, audit, history
 		}
 	}()
 	defer d.repo.recoverAs(&err)
@@ -137,6 +143,12 @@ func (d *draft) homed(prefix string) (bool, error) {
 
 func (d *draft) putObject(old, object *Object) {
 	d.head.Objects += count(object.Live()) - count(old.Live())
+	if before := valueOr(old); before.Creator == object.Creator {
+		d.charge(object.Creator, object.Bytes-before.Bytes)
+	} else {
+		d.charge(before.Creator, -before.Bytes)
+		d.charge(object.Creator, object.Bytes)
+	}
 	if old != nil && old == d.lastObject {
 		// An undo would keep a copy of the object for each of a deposit's elements.
 		d.objects[object.Key] = object
@@ -146,13 +158,20 @@ func (d *draft) putObject(old, object *Object) {
 	d.lastObject = object
 }
 
-func (d *draft) putElement(old, element *Element) {
+// putElement writes an element of an object, which the caller then writes.
+func (d *draft) putElement(object *Object, old, element *Element) error {
+	kept, err := d.keep(object, old, element)
+	grown := element.Size - valueOr(old).Size
 	d.head.Elements += count(element.Live()) - count(old.Live())
-	d.head.Bytes += element.Size
-	if old != nil {
-		d.head.Bytes -= old.Size
+	d.head.Bytes, object.Bytes = d.head.Bytes+grown, object.Bytes+grown
+	if element.Live() && !old.Live() {
+		set(d, &d.added, elementKey{object: object.Num, name: element.Name}, true)
+	}
+	if kept {
+		old = nil // its blob is no garbage
 	}
 	d.putRow(old, element)
+	return err
 }
 
 func (d *draft) putRow(old, row *Element) {
@@ -199,12 +218,14 @@ func (d *draft) takeBack(since logMark) []Transaction {
 
 // batch returns what the store must write, or nil if that is nothing.
 func (d *draft) batch() *Batch {
-	if len(d.log)+len(d.elements)+len(d.handles)+len(d.state)+len(d.garbage)+len(d.audit) == 0 && d.expireAudit == 0 {
+	h := &d.history
+	if len(d.log)+len(d.objects)+len(d.elements)+len(d.handles)+len(d.state)+len(d.garbage)+len(d.audit)+
+		len(h.Versions)+len(h.DroppedVersions)+len(h.Deltas)+len(h.DroppedDeltas)+len(h.DroppedLog) == 0 && d.expireAudit == 0 {
 		return nil
 	}
 	batch := &Batch{
 		Head: d.head, Log: d.log, Handles: d.handles, State: d.state, Garbage: d.garbage,
-		Audit: d.audit, ExpireAudit: d.expireAudit,
+		Audit: d.audit, ExpireAudit: d.expireAudit, History: d.history,
 		// Rows in key order fill the database's pages.
 		Objects: slices.SortedFunc(maps.Values(d.objects), func(a, b *Object) int { return cmp.Compare(a.Num, b.Num) }),
 	}

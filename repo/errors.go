@@ -11,7 +11,10 @@ import (
 var (
 	ErrNoObject  = errors.New("no such object")
 	ErrNoElement = errors.New("no such element")
-	ErrExists    = errors.New("the object already exists")
+	ErrNoVersion = errors.New("no such version")
+	// ErrPurged comes with ErrNoElement, for an element that a version had.
+	ErrPurged = errors.New("it has been purged")
+	ErrExists = errors.New("the object already exists")
 	// ErrInvalid is a request that can never succeed as it stands.
 	ErrInvalid = errors.New("invalid request")
 	// ErrChanged is a conditional write whose condition no longer holds.
@@ -25,6 +28,8 @@ var (
 	ErrAltered = errors.New("the stored bytes do not match their SHA-256")
 	// ErrFull is a lack of space. Writes report it together with ErrStorage.
 	ErrFull = errors.New("the disk is full")
+	// ErrQuota is a write that a Quota has no room for.
+	ErrQuota = errors.New("the quota is exceeded")
 	// ErrWrongStore is a database or blob store of some other repository.
 	ErrWrongStore = errors.New("not the storage of this repository")
 )

@@ -131,7 +131,7 @@ func (d *draft) writeHandle(key string, old *handle.Record, record handle.Record
 	if liveRecord(old) {
 		record.Name = old.Name
 	} else if !record.Home {
-		if err := d.checkQuota(handle.Prefix(key)); err != nil {
+		if err := d.checkHandleQuota(handle.Prefix(key)); err != nil {
 			return err
 		}
 	}
@@ -139,7 +139,7 @@ func (d *draft) writeHandle(key string, old *handle.Record, record handle.Record
 	return nil
 }
 
-func (d *draft) checkQuota(prefix string) error {
+func (d *draft) checkHandleQuota(prefix string) error {
 	quota := d.repo.options.MaxHandlesPerPrefix
 	// Counting is slow, and needless while all prefixes together are within the quota.
 	if quota == 0 || d.head.Handles < quota {

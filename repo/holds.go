@@ -6,6 +6,8 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -16,13 +18,35 @@ const (
 	holdState = "local/hold/"
 	// holdLease is how long the hold of a process that has died goes on counting.
 	holdLease = time.Hour
+	// holdInterval is how long a purge may have to wait to hear from an idle process.
+	holdInterval = 5 * time.Second
 )
 
-// holds tracks when the transfers in progress began. The sweeper leaves alone
-// whatever became garbage after, or shortly before, the oldest of them.
+// holds tracks when the uploads in progress began, and which blobs are being read. The sweeper
+// leaves alone those blobs, and whatever became garbage after, or shortly before, the oldest upload.
 type holds struct {
-	mu     sync.Mutex
-	starts list.List // of int64, oldest first
+	mu      sync.Mutex
+	starts  list.List // of int64, oldest first
+	readers map[string]int
+}
+
+// read is take for the reader of one blob.
+func (h *holds) read(key string) (release func()) {
+	change := func(by int) {
+		h.mu.Lock()
+		defer h.mu.Unlock()
+		if h.readers[key] += by; h.readers[key] == 0 {
+			delete(h.readers, key)
+		}
+	}
+	change(1)
+	return sync.OnceFunc(func() { change(-1) })
+}
+
+func (h *holds) beingRead() []string {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return slices.Collect(maps.Keys(h.readers))
 }
 
 // take returns a release that may be called more than once.
@@ -46,10 +70,11 @@ func (h *holds) oldest() (since int64, held bool) {
 	return 0, false
 }
 
-// publishedHold tells other processes' sweepers that no transfer of a process began before Since.
+// publishedHold tells other processes' sweepers that no upload of a process began before Since.
 type publishedHold struct {
-	Since   int64 `json:"since"`
-	Expires int64 `json:"expires"`
+	Since   int64    `json:"since"`
+	Expires int64    `json:"expires"`
+	Reading []string `json:"reading,omitempty"`
 }
 
 // publishHold speaks also when nothing is in progress, so that a transfer which
@@ -61,12 +86,12 @@ func (r *Repository) publishHold(ctx context.Context, key string) (expires int64
 		since = now
 	}
 	expires = now + holdLease.Milliseconds()
-	return expires, saveState(ctx, r, key, &publishedHold{Since: since, Expires: expires})
+	return expires, saveState(ctx, r, key, &publishedHold{Since: since, Expires: expires, Reading: r.holds.beingRead()})
 }
 
 // keepPublishing repeats publish until ctx ends, and then withdraws the hold.
 func (r *Repository) keepPublishing(ctx context.Context, key string, publish func() error) {
-	r.every(ctx, min(r.options.SweepGrace, holdLease)/4, "publishing transfers in progress", publish)
+	r.every(ctx, min(r.options.SweepGrace/4, holdInterval), "publishing transfers in progress", publish)
 	// If this fails, the lease runs out instead.
 	_ = r.SetState(context.WithoutCancel(ctx), key, nil)
 }
@@ -161,15 +186,29 @@ func (u *Upload) checkHeld(ctx context.Context) error {
 	return err
 }
 
-// oldestHold returns when the oldest transfer or unfinished change of any process began, or now.
-func (r *Repository) oldestHold(ctx context.Context) (int64, error) {
-	oldest := r.now()
-	if since, held := r.holds.oldest(); held {
-		oldest = min(oldest, since)
+// inUse is what a sweep must leave: the blobs that are being read, and those that were marked after since.
+type inUse struct {
+	since   int64
+	reading map[string]bool
+}
+
+// inUse tells of the transfers and unfinished changes of every process.
+func (r *Repository) inUse(ctx context.Context) (inUse, error) {
+	use := inUse{since: r.now(), reading: map[string]bool{}}
+	add := func(since int64, reading []string) {
+		use.since = min(use.since, since)
+		for _, key := range reading {
+			use.reading[key] = true
+		}
 	}
+	since, held := r.holds.oldest()
+	if !held {
+		since = use.since
+	}
+	add(since, r.holds.beingRead())
 	published, err := r.States(ctx, holdState)
 	if err != nil {
-		return 0, err
+		return use, err
 	}
 	r.lease.mu.Lock()
 	delete(published, r.lease.key)
@@ -177,20 +216,20 @@ func (r *Repository) oldestHold(ctx context.Context) (int64, error) {
 	for key, encoded := range published {
 		var hold publishedHold
 		if err := json.Unmarshal(encoded, &hold); err != nil {
-			return 0, err
+			return use, err
 		}
 		if hold.Expires > r.now() {
-			oldest = min(oldest, hold.Since)
+			add(hold.Since, hold.Reading)
 		} else if err := r.SetState(ctx, key, nil); err != nil {
-			return 0, err
+			return use, err
 		}
 	}
 	// Read last: a change passes from its upload's hold to this one.
 	unfinished, err := remainders(ctx, r.store)
 	for _, rest := range unfinished {
 		if rest.Journal.Blob != "" {
-			oldest = min(oldest, rest.Since)
+			add(rest.Since, nil)
 		}
 	}
-	return oldest, err
+	return use, err
 }

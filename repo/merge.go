@@ -18,6 +18,8 @@ type Changes struct {
 	Handles      []*handle.Record // their Seq is ignored
 	// State is stored in the same commit; it is the place for a cursor.
 	State map[string][]byte
+	// Unversioned says that no versions of them will follow, so that they are made here.
+	Unversioned bool
 }
 
 // Incoming is a transaction of another server. Its ID is ignored. A zero
@@ -44,6 +46,13 @@ func (r *Repository) Merge(ctx context.Context, changes Changes) error {
 		}
 		transactions[i] = t
 	}
+	apply := (*draft).applyTo
+	if changes.Unversioned && r.versioning() {
+		apply = (*draft).applyForeign
+		if err := r.describeAll(ctx, transactions); err != nil {
+			return err
+		}
+	}
 	for done := 0; ; {
 		var busy *Object
 		err := r.commit(ctx, func(d *draft) (err error) {
@@ -51,7 +60,7 @@ func (r *Repository) Merge(ctx context.Context, changes Changes) error {
 				if busy, err = d.object(transactions[done].ObjectID); err != nil || busy != nil && busy.Settling {
 					return err
 				}
-				if err := d.apply(transactions[done], changes.Transactions[done].Content); err != nil {
+				if err := apply(d, busy, transactions[done], changes.Transactions[done].Content); err != nil {
 					return err
 				}
 			}

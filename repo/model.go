@@ -22,6 +22,11 @@ type Object struct {
 	Revision int64
 	// Settling says that a large change is still being applied to the elements. Reading them waits for it.
 	Settling bool
+	// Version is the hash of the version that describes the object as it is, if one is known to. The next follows VersionTime.
+	Version     string
+	VersionTime int64
+	// Bytes is the size of its elements, and of the earlier ones that history keeps.
+	Bytes int64
 
 	Attributes Attributes
 }
@@ -167,4 +172,7 @@ type Head struct {
 	HandleLog int64 // the Seq of the last change to a handle
 
 	Objects, Elements, Bytes, Handles int64
+
+	History int64 // no version has a greater Seq
+	Stored  int64 // Bytes, with those of history and of stages
 }

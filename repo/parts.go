@@ -52,7 +52,7 @@ func (u *Upload) Queue(part Part) error {
 	defer u.mu.Unlock()
 	var data []byte
 	if part.Content != nil {
-		data = part.Content.Data
+		data, u.bytes = part.Content.Data, u.bytes+part.Content.Size
 	}
 	u.inlined.Add(-int64(len(data)))
 	if !IsInternal(part.Name) {

@@ -8,6 +8,7 @@ import (
 	"context"
 	"time"
 
+	lru "github.com/hashicorp/golang-lru/v2"
 	"github.com/rs/zerolog"
 	"golang.org/x/sync/semaphore"
 	"golang.org/x/sync/singleflight"
@@ -52,6 +53,9 @@ type Options struct {
 
 	// SweepGrace is how long bytes that nothing names are kept.
 	SweepGrace time.Duration
+	// KeepVersions is how long a version is kept once another has followed it. By
+	// default that is for ever; if it is negative, no versions are made or kept.
+	KeepVersions time.Duration
 	// StagingLife is how long a Stage outlasts its latest piece; by default, seven days.
 	StagingLife time.Duration
 	// AuditRetention is how long audit records are kept; by default, for ever.
@@ -69,6 +73,7 @@ type Options struct {
 // write is on disk when its method returns.
 type Repository struct {
 	store    Store
+	history  HistoryReader
 	blobs    BlobStore
 	options  Options
 	instance string
@@ -81,13 +86,15 @@ type Repository struct {
 	turn    chan struct{} // held by the writer that is committing for all
 	commits signal
 
-	room      *semaphore.Weighted // of heavy writes, in rows
-	rewriting *semaphore.Weighted // held while a write that lost a race tries again
-	surveying *semaphore.Weighted // held while the names of a large change are in memory
-	snapshots *semaphore.Weighted
-	settling  singleflight.Group
-	holds     holds
-	lease     lease
+	room          *semaphore.Weighted // of heavy writes, in rows
+	rewriting     *semaphore.Weighted // held while a write that lost a race tries again
+	surveying     *semaphore.Weighted // held while the names of a large change are in memory
+	snapshots     *semaphore.Weighted
+	jobs, finding singleflight.Group
+	lineages      *lru.Cache[int64, *lineage] // by Seq
+	erasers       erasers
+	holds         holds
+	lease         lease
 }
 
 type elementKey struct {
@@ -128,6 +135,8 @@ func Open(ctx context.Context, store Store, blobs BlobStore, options Options) (*
 		surveying: semaphore.NewWeighted(2),
 		snapshots: semaphore.NewWeighted(2),
 	}
+	r.history, r.holds.readers = historyOf(store), map[string]int{}
+	r.lineages, _ = lru.New[int64, *lineage](cachedLineages) // it fails only for a size below 1
 	// Rules are then never older than the object that a request has looked up.
 	r.objects.differs = func(cached, loaded *Object) bool {
 		return cached == nil || loaded == nil || cached.Revision != loaded.Revision

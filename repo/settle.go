@@ -41,8 +41,13 @@ type remainder struct {
 	Next []Transaction `json:"next,omitempty"`
 	Last []Transaction `json:"last,omitempty"`
 
+	Version *recording `json:"version,omitempty"`
+
 	// VoidAfter, for a deletion, is the last element that it has reached.
 	VoidAfter string `json:"voidAfter,omitempty"`
+
+	// opening is the element whose records go to Last.
+	opening string
 }
 
 func (r *remainder) ends() bool { return r.Read >= r.Journal.Size && r.VoidAfter == "" }
@@ -73,19 +78,12 @@ func (d *draft) leave(object *Object, rest *remainder) {
 // settle returns once an object has no change left to finish. The steps go on even if ctx ends.
 func (r *Repository) settle(ctx context.Context, object int64) error {
 	key := settlingKey(object)
-	done := r.settling.DoChan(key, func() (_ any, err error) {
-		defer r.recoverAs(&err)
+	return r.once(ctx, key, func(ctx context.Context) (err error) {
 		for more := true; more && err == nil; {
-			more, err = r.takeStep(context.WithoutCancel(ctx), key)
+			more, err = r.takeStep(ctx, key)
 		}
-		return nil, err
+		return err
 	})
-	select {
-	case result := <-done:
-		return result.Err
-	case <-ctx.Done():
-		return ctx.Err()
-	}
 }
 
 // settled returns the object that the caller saw, as it is now, between two changes.
@@ -176,7 +174,7 @@ func (d *draft) writeStep(rest *remainder, next step) error {
 	}
 	if rest.VoidAfter != "" {
 		voided := *object
-		err := d.voidElements(&voided, rest.VoidAfter, stepRows)
+		err := d.voidElements(&voided, rest.VoidAfter, stepRows/2)
 		d.putObject(object, &voided)
 		return err
 	}

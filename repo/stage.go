@@ -2,8 +2,6 @@ package repo
 
 import (
 	"context"
-	"crypto/sha256"
-	"encoding/hex"
 	"fmt"
 	"iter"
 	"strings"
@@ -24,24 +22,55 @@ var staging = &Object{Num: stagingObject}
 // Stage holds bytes that wait for a Change, across restarts and servers. It
 // expires once nothing has been added for Options.StagingLife.
 type Stage struct {
-	repo *Repository
-	key  string
+	repo  *Repository
+	key   string
+	owner string
 }
 
-// Stage returns the stage of a name, which must say whose it is.
-func (r *Repository) Stage(name string) *Stage {
-	sum := sha256.Sum256([]byte(name))
-	return &Stage{r, hex.EncodeToString(sum[:])}
+// ownerAttribute says whom a piece is charged to.
+const ownerAttribute = "owner"
+
+// Stage returns the stage of a name that an identity has for changes through an object.
+func (r *Repository) Stage(object *Object, owner, name string) *Stage {
+	return &Stage{r, stagesOf(object) + digestOf(r.options.Case.Key(owner), name)[sha256Digits/2:], owner}
+}
+
+// stagesOf starts the keys of an object's stages.
+func stagesOf(object *Object) string { return digestOf(object.Key)[:sha256Digits/2] }
+
+func (r *Repository) dropStagesOf(ctx context.Context, object *Object) error {
+	return (&Stage{repo: r, key: stagesOf(object)}).Drop(ctx)
 }
 
 // Keep stages the Content of each part that an upload has queued.
-func (s *Stage) Keep(ctx context.Context, upload *Upload) error {
+func (s *Stage) Keep(ctx context.Context, upload *Upload, quota Quota) error {
 	if err := upload.checkHeld(ctx); err != nil {
 		return err
 	}
 	return inSteps(ctx, s.repo, upload.Parts(), func(part Part) int64 { return part.rows() }, func(d *draft, part Part) error {
-		return d.putStaged(s.key+piecesOf+part.Content.SHA256, part.Content)
+		old, err := d.element(staging, s.key+piecesOf+part.Content.SHA256)
+		if err != nil {
+			return err
+		}
+		d.putRow(old, &Element{
+			Name: s.key + piecesOf + part.Content.SHA256, Content: *part.Content, Modified: d.now, Stamp: d.now,
+			Attributes: Attributes{ownerAttribute: {Value: s.owner}},
+		})
+		grown := part.Content.Size - valueOr(old).Size
+		d.charge(s.owner, grown)
+		return d.checkQuota(quota, s.owner, grown, 0)
 	})
+}
+
+// Bytes returns the size of all that is staged.
+func (s *Stage) Bytes(ctx context.Context) (bytes int64, err error) {
+	for piece, err := range s.Pieces(ctx) {
+		if err != nil {
+			return 0, err
+		}
+		bytes += piece.Size
+	}
+	return bytes, nil
 }
 
 // Pieces lists what is staged, without Data.
@@ -95,18 +124,17 @@ func (s *Stage) remember(d *draft, id string) {
 func (s *Stage) Drop(ctx context.Context) error { return s.drop(ctx, "") }
 
 func (s *Stage) drop(ctx context.Context, kind string) error {
-	return inSteps(ctx, s.repo, s.rows(ctx, kind), func(row *Element) int64 { return 1 }, func(d *draft, row *Element) error {
+	return inSteps(ctx, s.repo, s.rows(ctx, kind), one, func(d *draft, listed *Element) error {
+		row, err := d.element(staging, listed.Name)
+		if !row.Live() {
+			return err
+		}
+		if owner, charged := row.Attributes.Get(ownerAttribute); charged {
+			d.charge(owner, -row.Size)
+		}
 		d.putRow(row, &Element{Name: row.Name})
 		return nil
 	})
-}
-
-func (d *draft) putStaged(name string, content *Content) error {
-	old, err := d.element(staging, name)
-	if err == nil {
-		d.putRow(old, &Element{Name: name, Content: *content, Modified: d.now, Stamp: d.now})
-	}
-	return err
 }
 
 // expireStages drops the stages to which nothing has been added for a long time.
@@ -116,7 +144,7 @@ func (r *Repository) expireStages(ctx context.Context) error {
 		if err != nil || len(page) == 0 {
 			return storageError(err)
 		}
-		stage, touched := &Stage{r, page[0].Name[:2*sha256.Size]}, int64(0)
+		stage, touched := &Stage{repo: r, key: page[0].Name[:sha256Digits]}, int64(0)
 		for row, err := range stage.rows(ctx, "") {
 			if err != nil {
 				return err

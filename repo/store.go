@@ -75,6 +75,7 @@ type Batch struct {
 	State    map[string][]byte         // an empty value removes the entry
 	Garbage  map[string]int64          // blob key to the time of its mark; 0 removes the mark
 	Audit    []*AuditRecord
+	History  HistoryBatch // for a Store whose Readers are HistoryReaders
 
 	ExpireAudit int64 // removes audit records whose Time is below it; of a great many, only some
 }

@@ -13,8 +13,8 @@ import (
 
 const sweptState = "local/swept"
 
-// Maintain does a server's housekeeping until ctx ends: it finishes interrupted changes, sweeps,
-// expires stages and audit records, and tells other servers of the transfers in progress here.
+// Maintain does a server's housekeeping until ctx ends: it finishes interrupted changes and purges, sweeps,
+// expires stages, versions and audit records, and tells other servers of the transfers in progress here.
 func (r *Repository) Maintain(ctx context.Context) {
 	var jobs sync.WaitGroup
 	defer jobs.Wait()
@@ -24,6 +24,9 @@ func (r *Repository) Maintain(ctx context.Context) {
 	jobs.Go(func() {
 		_ = r.settleAll(ctx) // the next try reports a failure
 		r.every(ctx, time.Minute, "finishing interrupted changes", func() error { return r.settleAll(ctx) })
+	})
+	jobs.Go(func() {
+		r.every(ctx, min(r.options.SweepGrace, holdInterval), "finishing purges", func() error { return r.finishTidying(ctx) })
 	})
 	if retention := r.options.AuditRetention; retention > 0 {
 		jobs.Go(func() {
@@ -78,24 +81,29 @@ func (r *Repository) inFuture(noted int64) bool { return noted > r.now()+time.Mi
 // of uploads that never committed are marked here, and go in a later sweep.
 // A blob that cannot be removed is an error, but only after all the others.
 func (r *Repository) Sweep(ctx context.Context) (removed int, err error) {
-	if err := r.checkMarker(ctx); err != nil {
-		return 0, err
-	}
-	failed := r.expireStages(ctx)
+	failed := cmp.Or(r.expireStages(ctx), r.expireHistory(ctx))
 	// Taken first: a transfer that begins later can only need bytes that are marked later.
-	oldest, err := r.oldestHold(ctx)
+	use, err := r.inUse(ctx)
 	if err != nil {
 		return 0, err
 	}
-	cutoff := oldest - r.options.SweepGrace.Milliseconds()
+	use.since -= r.options.SweepGrace.Milliseconds()
+	removed, err = r.sweep(ctx, use)
+	return removed, cmp.Or(err, failed)
+}
+
+func (r *Repository) sweep(ctx context.Context, use inUse) (removed int, failed error) {
+	if err := r.checkMarker(ctx); err != nil {
+		return 0, err
+	}
 	for key, err := range r.blobs.Keys(ctx) {
 		if err != nil {
 			return removed, storageError(err)
 		}
-		if id, ours := strings.CutSuffix(key, r.blobSuffix()); !ours || uuid.Validate(id) != nil {
+		if id, ours := strings.CutSuffix(key, r.blobSuffix()); !ours || uuid.Validate(id) != nil || use.reading[key] {
 			continue
 		}
-		doomed, err := r.condemn(ctx, key, cutoff)
+		doomed, err := r.condemn(ctx, key, use.since)
 		if err != nil {
 			return removed, storageError(err)
 		}

@@ -33,6 +33,7 @@ type Upload struct {
 	term            int64 // of the lease under which its first blob was stored; 0 before that
 	parts, internal queue[Part]
 	internalBytes   int
+	bytes           int64 // of the parts
 }
 
 // NewUpload starts an upload. Add and Queue may be called concurrently.

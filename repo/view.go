@@ -21,11 +21,11 @@ type View struct {
 
 	repo     *Repository
 	elements queue[*Element]
-	release  func()
+	present  bool // it is not of a version
 }
 
 // View returns the present state of the object that the caller saw. With
-// readable, it keeps the elements' bytes too.
+// readable, it keeps small elements' bytes too.
 func (r *Repository) View(ctx context.Context, seen *Object, readable bool) (view *View, err error) {
 	if !seen.Settling {
 		// Most objects hold still for long enough, and need no snapshot.
@@ -50,7 +50,6 @@ func (r *Repository) viewInSnapshot(ctx context.Context, seen *Object, readable 
 		return nil, err
 	}
 	defer r.snapshots.Release(1)
-	defer r.holds.take(r.now())()
 	failure := r.store.Snapshot(ctx, func(rows Reader) error {
 		object, failure := rows.Object(ctx, seen.Key)
 		if err = errRaced; failure == nil && object.Live() && object.Deleted == seen.Deleted && !object.Settling {
@@ -64,12 +63,16 @@ func (r *Repository) viewInSnapshot(ctx context.Context, seen *Object, readable 
 	return view, err
 }
 
+func (r *Repository) newView(object *Object) *View {
+	view := &View{Object: object, repo: r}
+	view.elements.lines.Dir = r.options.TempDir
+	return view
+}
+
 // view copies an object's elements, and fails with errRaced if the object changes meanwhile.
 func (r *Repository) view(ctx context.Context, rows Reader, object *Object, readable bool) (_ *View, err error) {
-	view := &View{Object: object, repo: r, release: func() {}}
-	if view.elements.lines.Dir = r.options.TempDir; readable {
-		view.release = r.holds.take(r.now())
-	}
+	view := r.newView(object)
+	view.present = true
 	defer func() {
 		if err != nil {
 			view.Close()
@@ -108,20 +111,22 @@ func (r *Repository) view(ctx context.Context, rows Reader, object *Object, read
 // Elements lists the elements in byte order of their names.
 func (v *View) Elements() iter.Seq2[*Element, error] { return v.elements.all() }
 
-// Open reads one of the Elements, as ReadChecked does. Of a very large object,
-// a small element that has been replaced since may be gone: that is ErrChanged.
+// Open reads one of the Elements, as ReadChecked does. Without history, one that has been
+// replaced since may be gone, if the object is very large or the reader very slow: that is ErrChanged.
 func (v *View) Open(ctx context.Context, listed *Element) (io.ReadCloser, error) {
-	element, err := v.repo.Reload(ctx, listed)
-	if errors.Is(err, ErrNoElement) || err == nil && element.SHA256 != listed.SHA256 {
+	if listed.Blob != "" || int64(len(listed.Data)) == listed.Size {
+		if body, err := v.repo.ReadChecked(ctx, listed.Content); !errors.Is(err, ErrMissing) {
+			return body, err
+		}
+	}
+	content, _, err := v.repo.Locate(ctx, listed)
+	if errors.Is(err, ErrMissing) && v.present {
 		return nil, fmt.Errorf("%w while the object was being read: %q", ErrChanged, listed.Name)
 	} else if err != nil {
 		return nil, err
 	}
-	return v.repo.ReadChecked(ctx, element.Content)
+	return v.repo.ReadChecked(ctx, content)
 }
 
 // Close frees the view.
-func (v *View) Close() {
-	v.elements.close()
-	v.release()
-}
+func (v *View) Close() { v.elements.close() }

@@ -3,7 +3,6 @@ package repo
 import (
 	"cmp"
 	"fmt"
-	"slices"
 )
 
 // write drafts the first step of a change, which decides it. A nil object means that it must be tried again.
@@ -17,6 +16,7 @@ func (c *committing) write(d *draft, first step) (*Object, error) {
 			return nil, err
 		}
 	}
+	stored := d.head.Stored
 	var object *Object
 	var err error
 	if c.Object == nil {
@@ -28,6 +28,9 @@ func (c *committing) write(d *draft, first step) (*Object, error) {
 		return nil, err
 	}
 	rest := remainder{Object: id, Actor: c.Actor, Message: c.Message, Journal: c.journal, Read: first.read, Blank: c.Object == nil}
+	if rest.Version, err = c.record(d, object); err != nil {
+		return nil, err
+	}
 	if c.Delete {
 		err = d.deleteObject(object)
 	} else {
@@ -35,6 +38,9 @@ func (c *committing) write(d *draft, first step) (*Object, error) {
 	}
 	if err == nil && c.Object == nil {
 		err = d.register(id, c.Name, c.minted)
+	}
+	if err == nil && c.adds() {
+		err = d.checkQuota(c.Quota, object.Creator, d.head.Stored-stored, c.Upload.bytes-first.bytes()-c.staged)
 	}
 	if err != nil {
 		return nil, err
@@ -46,6 +52,27 @@ func (c *committing) write(d *draft, first step) (*Object, error) {
 	return d.seal(start, &rest)
 }
 
+// adds reports whether the change brings content. A full quota must not keep anyone from closing an object.
+func (c *committing) adds() bool { return c.Upload.bytes > 0 || c.Edit != nil && c.Edit.Append != nil }
+
+// record starts the change's version.
+func (c *committing) record(d *draft, object *Object) (*recording, error) {
+	kind, parent := Changed, object.basis()
+	switch {
+	case c.Object == nil:
+		kind, parent = Created, basis{time: object.VersionTime}
+	case c.Delete:
+		kind = Deleted
+	}
+	if parent.hash == "" && kind != Created && !object.Settling && d.repo.versioning() {
+		if c.found.hash == "" {
+			return nil, errNoBasis
+		}
+		parent = basis{c.found.hash, max(c.found.time, object.VersionTime), c.found.revision}
+	}
+	return d.record(kind, object, parent, c.Actor, c.Message), nil
+}
+
 // find returns the object to change, if it is still as the change needs it.
 func (c *committing) find(d *draft) (*Object, error) {
 	object, err := d.object(c.Object.ID)
@@ -54,8 +81,7 @@ func (c *committing) find(d *draft) (*Object, error) {
 		return nil, err
 	case !object.Live() || object.Deleted != c.Object.Deleted:
 		return nil, noObject(c.Object.ID)
-	case object.Settling && (!c.Delete || c.Revision != ""):
-		// A deletion need not wait: it voids what is left, even if that cannot be read.
+	case object.Settling && !c.overrides:
 		return nil, &settlingError{object.Num}
 	case c.Revision != "" && c.Revision != d.repo.Revision(object):
 		return nil, &staleError{object.ID, c.Revision}
@@ -150,20 +176,55 @@ func (c *committing) writeEdit(d *draft, object *Object, rest *remainder) error 
 	case c.edited.part == nil:
 		return nil
 	}
-	start, condition := d.mark(), c.If
+	condition := c.If
 	if c.Edit.Append == nil {
 		condition = nil
+	} else if v := rest.Version; v != nil && row.Live() && row.Size > 0 && row.SHA256 != c.Edit.Content.SHA256 {
+		v.extended, v.extends = row.Name, row.SHA256
+		set(d, &d.wanted, keptKey(object.Num, row.Name, row.SHA256), false)
 	}
-	err = d.writeEach(object, []Part{*c.edited.part}, condition)
 	if c.Edit.Opens && c.Object != nil {
-		rest.Last = d.takeBack(start)
+		rest.opening = c.Edit.Name
 	}
-	return err
+	return d.writeEach(object, []Part{*c.edited.part}, condition)
 }
 
-// seal signs the records that a step has logged since start, and stores what is left of the change.
+// seal signs the records that a step has logged since start, adds them to the version, and stores what is left of the change.
 func (d *draft) seal(start logMark, rest *remainder) (*Object, error) {
-	records, ends := slices.Concat(rest.Next, d.takeBack(start)), rest.ends()
+	old, err := d.object(rest.Object)
+	records := d.takeBack(start)
+	if err != nil || len(records) == 0 && rest.Journal.Blob == "" {
+		return old, err
+	}
+	if rest.Version != nil {
+		if err := d.addDeltas(rest.Version, old, records); err != nil {
+			return nil, err
+		}
+	}
+	object := *old
+	if d.sign(records, rest); d.head.Log != start.id {
+		object.Revision = d.head.Log
+	}
+	if rest.ends() && rest.Logged > 0 {
+		d.finishVersion(rest.Version, &object)
+	}
+	if rest.Journal.Blob != "" {
+		d.leave(&object, rest)
+	}
+	d.putObject(old, &object)
+	return &object, nil
+}
+
+// sign logs a step's records as parts of their change.
+func (d *draft) sign(step []Transaction, rest *remainder) {
+	records, ends := rest.Next, rest.ends()
+	for _, t := range step {
+		if t.Element != "" && t.Element == rest.opening {
+			rest.Last = append(rest.Last, t)
+		} else {
+			records = append(records, t)
+		}
+	}
 	if rest.Next = nil; ends {
 		records = append(records, rest.Last...)
 	} else if last := len(records) - 1; last >= 0 {
@@ -179,17 +240,4 @@ func (d *draft) seal(start logMark, rest *remainder) (*Object, error) {
 		}
 		d.appendLog(t)
 	}
-	old, err := d.object(rest.Object)
-	if err != nil || len(records) == 0 && rest.Journal.Blob == "" {
-		return old, err
-	}
-	object := *old
-	if len(records) > 0 {
-		object.Revision = d.head.Log
-	}
-	if rest.Journal.Blob != "" {
-		d.leave(&object, rest)
-	}
-	d.putObject(old, &object)
-	return &object, nil
 }

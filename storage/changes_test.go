@@ -62,6 +62,7 @@ func wholeState(t *testing.T, r *repo.Repository, id string, n int) string {
 // crashingRows fails every write from the one that it counts down to, as a dead server would.
 type crashingRows struct {
 	repo.Store
+	repo.HistoryReader
 	left *int
 }
 
@@ -74,7 +75,7 @@ func (c crashingRows) Write(ctx context.Context, build func(repo.Reader, repo.He
 
 func (s stores) crashingAfter(t *testing.T, commits int, options repo.Options) *repo.Repository {
 	left := 100
-	r := stores{crashingRows{s.rows, &left}, s.blobs, s.inline}.open(t, options)
+	r := stores{crashingRows{s.rows, s.rows.(repo.HistoryReader), &left}, s.blobs, s.inline}.open(t, options)
 	left = commits
 	return r
 }
@@ -216,24 +217,25 @@ func testLogTellsOfChanges(t *testing.T, s stores) {
 
 func testStagedBytesWaitAndExpire(t *testing.T, s stores) {
 	ctx, c := t.Context(), &clock{}
-	options := repo.Options{Now: c.now, SweepGrace: grace, StagingLife: 10 * grace}
+	options := repo.Options{Now: c.now, SweepGrace: grace, StagingLife: 10 * grace, KeepVersions: -1}
 	r := s.open(t, options)
+	through := &repo.Object{Key: "p/through"}
 	stage := func(name, data string) string {
 		upload := r.NewUpload()
 		defer upload.Close()
 		content, err := upload.Add(ctx, "", strings.NewReader(data))
-		must(t, errors.Join(err, upload.Queue(repo.Part{Name: "piece", Content: &content}), r.Stage(name).Keep(ctx, upload)))
+		must(t, errors.Join(err, upload.Queue(repo.Part{Name: "piece", Content: &content}), r.Stage(through, "p/ann", name).Keep(ctx, upload, repo.Quota{})))
 		return content.SHA256
 	}
 	used, idle := stage("used", noise(2000)), stage("idle", noise(2001))
 	stage("used", noise(2002))
 	sweepLater(t, r, c, 0)
 	sweepLater(t, r, c, 0)
-	_, err := r.Stage("used").Piece(ctx, idle)
+	_, err := r.Stage(through, "p/ann", "used").Piece(ctx, idle)
 	wantError(t, err, repo.ErrNoElement)
 
 	r = s.open(t, options)
-	change := repo.Change{Upload: r.NewUpload(), Stage: r.Stage("used")}
+	change := repo.Change{Upload: r.NewUpload(), Stage: r.Stage(through, "p/ann", "used")}
 	piece, err := change.Stage.Piece(ctx, used)
 	must(t, errors.Join(err, change.Upload.Queue(repo.Part{Name: "a", Content: &piece}), change.Upload.Queue(repo.Part{Name: "b", Content: &piece})))
 	object, err := r.Commit(ctx, change)
@@ -272,7 +274,7 @@ func (b stubbornBlobs) Delete(ctx context.Context, key string) error {
 
 func testSweeperCarriesOn(t *testing.T, s stores) {
 	ctx, c := t.Context(), &clock{}
-	r := stores{s.rows, stubbornBlobs{s.blobs, new("")}, s.inline}.open(t, repo.Options{Now: c.now, SweepGrace: grace})
+	r := stores{s.rows, stubbornBlobs{s.blobs, new("")}, s.inline}.open(t, repo.Options{Now: c.now, SweepGrace: grace, KeepVersions: -1})
 	object := create(t, r, "")
 	c.advance(365 * 24 * time.Hour)
 	for i := range 4 {

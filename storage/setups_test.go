@@ -52,6 +52,14 @@ var suite = map[string]func(*testing.T, stores){
 	"StagedBytesWaitAndExpire":       testStagedBytesWaitAndExpire,
 	"SweeperCarriesOn":               testSweeperCarriesOn,
 	"NoCommitNamesSweptBytes":        testNoCommitNamesSweptBytes,
+
+	"EveryVersionReadsBack":           testEveryVersionReadsBack,
+	"BytesAreKeptOnce":                testBytesAreKeptOnce,
+	"StatesWithoutAVersionAreFound":   testStatesWithoutAVersionAreFound,
+	"ConcurrentWritesAreBothKept":     testConcurrentWritesAreBothKept,
+	"WritesOfOtherServersGetVersions": testWritesOfOtherServersGetVersions,
+	"OldVersionsExpire":               testOldVersionsExpire,
+	"PurgeReachesEveryCopy":           testPurgeReachesEveryCopy,
 }
 
 func TestEmbedded(t *testing.T) {

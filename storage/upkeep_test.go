@@ -32,7 +32,7 @@ func sweepLater(t *testing.T, r *repo.Repository, c *clock, want int) {
 
 func testSweeperTakesOnlyGarbage(t *testing.T, s stores) {
 	ctx, c := t.Context(), &clock{}
-	r := s.open(t, repo.Options{Now: c.now, SweepGrace: grace})
+	r := s.open(t, repo.Options{Now: c.now, SweepGrace: grace, KeepVersions: -1})
 	keep := collect(t, s.blobs.Keys(ctx))
 	for _, foreign := range []string{"notes.txt", uuid.NewString() + ".0badc0de", "backup." + r.Instance()[:8]} {
 		must(t, s.blobs.Put(ctx, foreign, strings.NewReader("not ours")))
@@ -58,13 +58,14 @@ func testSweeperTakesOnlyGarbage(t *testing.T, s stores) {
 
 func testSweeperWaitsForTransfers(t *testing.T, s stores) {
 	ctx, c := t.Context(), &clock{}
-	options := repo.Options{Now: c.now, SweepGrace: grace}
+	options := repo.Options{Now: c.now, SweepGrace: grace, KeepVersions: -1}
 	r := s.open(t, options)
 	object := create(t, r, "")
 
 	reader, err := r.Read(ctx, put(t, r, object, "e", noise(2000)), 0, -1)
 	put(t, r, object, "e", noise(2001))
-	sweepLater(t, r, c, 0)
+	put(t, r, object, "e", noise(2003))
+	sweepLater(t, r, c, 1) // the reader holds back only its own bytes
 	same(t, readAll(t, reader, err), nil, noise(2000))
 	sweepLater(t, r, c, 1)
 

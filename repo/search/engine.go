@@ -60,10 +60,16 @@ func New(repository *repo.Repository, rows Rows, index Index, options Options) *
 	options.MaxSearches = cmp.Or(options.MaxSearches, DefaultMaxSearches)
 	options.MaxLag = cmp.Or(options.MaxLag, DefaultMaxLag)
 	common, _ := lru.New[string, time.Time](maxCommonLookups) // fails only for a size below 1
-	return &Engine{
+	e := &Engine{
 		repo: repository, rows: rows, index: index, options: options,
 		slots: newSlots(options.MaxSearches), progress: newProgress(), common: common,
 	}
+	// An index keeps the words of removed entries until it is rebuilt.
+	repository.AfterPurge(func(ctx context.Context) error {
+		e.progress.distrust()
+		return index.Reset(ctx)
+	})
+	return e
 }
 
 // Request is a search.

@@ -29,7 +29,8 @@ func (s *Store) Erase(ctx context.Context) error {
 		return err
 	}
 	for _, statement := range []string{
-		"UPDATE head SET commits = commits + 1, log_id = 0, handle_seq = 0, objects = 0, elements = 0, bytes = 0, handles = 0",
+		"UPDATE head SET commits = commits + 1, log_id = 0, handle_seq = 0, objects = 0, elements = 0, bytes = 0, handles = 0, history = 0, stored = 0",
+		"DELETE FROM versions", "DELETE FROM deltas", "DELETE FROM usage",
 		"DELETE FROM objects", "DELETE FROM elements", "DELETE FROM log", "DELETE FROM handles", "DELETE FROM garbage", "DELETE FROM audit",
 		"DELETE FROM state WHERE substr(key, 1, 6) <> 'local/'",
 	} {

@@ -14,8 +14,8 @@ import (
 )
 
 const (
-	headColumns    = "log_id, handle_seq, objects, elements, bytes, handles"
-	objectColumns  = "num, key, id, creator, created, modified, added, deleted, revision, settling, attributes"
+	headColumns    = "log_id, handle_seq, objects, elements, bytes, handles, history, stored"
+	objectColumns  = "num, key, id, creator, created, modified, added, deleted, revision, settling, version, version_time, bytes, attributes"
 	elementColumns = "object, name, size, sha256, blob, created, modified, stamp, deleted, attributes"
 	logColumns     = "id, kind, object, element, stamp, details"
 	handleColumns  = "seq, name, home, deleted, stamp, record"
@@ -31,7 +31,7 @@ func (r reader) Head(ctx context.Context) (repo.Head, error) { return r.head(ctx
 func (r reader) head(ctx context.Context, lock string) (repo.Head, error) {
 	head, err := first(ctx, r.statements, func(rows *sql.Rows) (*repo.Head, int, error) {
 		var h repo.Head
-		return &h, 0, rows.Scan(&h.Log, &h.HandleLog, &h.Objects, &h.Elements, &h.Bytes, &h.Handles)
+		return &h, 0, rows.Scan(&h.Log, &h.HandleLog, &h.Objects, &h.Elements, &h.Bytes, &h.Handles, &h.History, &h.Stored)
 	}, "SELECT "+headColumns+" FROM head"+lock)
 	if head == nil {
 		return repo.Head{}, cmp.Or(err, errors.New("the table head is empty"))
@@ -54,7 +54,7 @@ func (r reader) ObjectsBefore(ctx context.Context, before int64, limit int) ([]*
 func scanObject(rows *sql.Rows) (*repo.Object, int, error) {
 	var o repo.Object
 	var attributes []byte
-	err := rows.Scan(&o.Num, &o.Key, &o.ID, &o.Creator, &o.Created, &o.Modified, &o.Added, &o.Deleted, &o.Revision, &o.Settling, &attributes)
+	err := rows.Scan(&o.Num, &o.Key, &o.ID, &o.Creator, &o.Created, &o.Modified, &o.Added, &o.Deleted, &o.Revision, &o.Settling, &o.Version, &o.VersionTime, &o.Bytes, &attributes)
 	return &o, len(attributes), errors.Join(err, decode(attributes, &o.Attributes))
 }
 

@@ -18,7 +18,7 @@ var (
 	handlesTable  = newTable("handles", "key, "+handleColumns, "key")
 	stateTable    = newTable("state", "key, value", "key")
 	garbageTable  = newTable("garbage", "blob, since", "blob")
-	auditTable    = newTable("audit", auditColumns, "")
+	auditTable    = newTable("audit", auditColumns, "id")
 )
 
 // table holds the statements that insert 1, 2, 4, … rows.
@@ -85,7 +85,7 @@ func (w *writer) exec(query string, args ...any) {
 func writeBatch(ctx context.Context, s *statements, batch *repo.Batch) error {
 	w := writer{ctx: ctx, statements: s}
 	for _, o := range batch.Objects {
-		w.insert(objectsTable, o.Num, o.Key, o.ID, o.Creator, o.Created, o.Modified, o.Added, o.Deleted, o.Revision, o.Settling, encode(o.Attributes))
+		w.insert(objectsTable, o.Num, o.Key, o.ID, o.Creator, o.Created, o.Modified, o.Added, o.Deleted, o.Revision, o.Settling, o.Version, o.VersionTime, o.Bytes, encode(o.Attributes))
 	}
 	for _, e := range batch.Elements {
 		w.insert(elementsTable, e.Object, e.Name, e.Size, e.SHA256, e.Blob, e.Created, e.Modified, e.Stamp, e.Deleted, encode(e.Attributes), e.Data)
@@ -93,6 +93,7 @@ func writeBatch(ctx context.Context, s *statements, batch *repo.Batch) error {
 	for _, e := range batch.Purged {
 		w.exec("DELETE FROM elements WHERE object = ? AND name = ?", e.Object, e.Name)
 	}
+	w.history(&batch.History)
 	for _, t := range batch.Log {
 		w.insert(logTable, t.ID, string(t.Kind), t.ObjectID, t.Element, t.Stamp, encode(t.Details))
 	}
@@ -122,12 +123,12 @@ func writeBatch(ctx context.Context, s *statements, batch *repo.Batch) error {
 		w.exec("DELETE FROM audit WHERE id IN (SELECT id FROM audit WHERE time < ? LIMIT 50000)", batch.ExpireAudit)
 	}
 	h := &batch.Head
-	w.exec("UPDATE head SET commits = commits + 1, log_id = ?, handle_seq = ?, objects = ?, elements = ?, bytes = ?, handles = ?",
-		h.Log, h.HandleLog, h.Objects, h.Elements, h.Bytes, h.Handles)
+	w.exec("UPDATE head SET commits = commits + 1, log_id = ?, handle_seq = ?, objects = ?, elements = ?, bytes = ?, handles = ?, history = ?, stored = ?",
+		h.Log, h.HandleLog, h.Objects, h.Elements, h.Bytes, h.Handles, h.History, h.Stored)
 	return w.err
 }
 
-func encode[T repo.Attributes | repo.Details](value T) string {
+func encode[T repo.Attributes | repo.Details | *repo.Version | *repo.Delta](value T) string {
 	encoded, _ := json.Marshal(value) // strings and integers always encode
 	if string(encoded) == "null" {
 		return emptyJSON

@@ -28,7 +28,7 @@ func (s *Server) startOperations(context.Context) error {
 		Directory: s.resolver, Key: s.keys.repository, MaxForwards: set.MaxForwards,
 		TempDir:     s.folder.Path(datadir.TempFolder),
 		MaxZipBytes: set.MaxZipBytes, MaxZipEntries: set.MaxZipEntries, MaxZipExpansion: set.MaxZipExpansion, ZipGraceBytes: set.ZipGraceBytes,
-		MaxWait: set.MaxWait, Audit: set.Audit, MaxAuditBytes: set.MaxAuditBytes,
+		Quota: set.Quota, MaxWait: set.MaxWait, Audit: set.Audit, MaxAuditBytes: set.MaxAuditBytes,
 		Log: s.log, Observe: observeOperations(s.metrics),
 	}
 	for _, admin := range set.Admins {

@@ -55,7 +55,7 @@ func (s *Server) openStorage(ctx context.Context) (err error) {
 		Prefix: naming.Prefix, Case: naming.Case, HandleValues: s.roster.ObjectValues(), HandleURL: s.handleURL(), CheckInternal: rights.Check,
 		MaxElementBytes: limits.MaxElementBytes, MaxIDBytes: limits.MaxIDBytes, MaxNameBytes: limits.MaxNameBytes,
 		MaxAttributeBytes: limits.MaxAttributeBytes, MaxHandlesPerPrefix: limits.MaxHandlesPerPrefix,
-		SweepGrace: limits.SweepGrace, AuditRetention: limits.AuditRetention, Log: s.log,
+		KeepVersions: limits.KeepVersions, SweepGrace: limits.SweepGrace, AuditRetention: limits.AuditRetention, Log: s.log,
 		TempDir: s.folder.Path(datadir.TempFolder),
 	})
 	if err != nil {
