@@ -1,7 +1,9 @@
 package operations
 
 import (
+	"cmp"
 	"context"
+	"fmt"
 	"sync/atomic"
 	"time"
 
@@ -18,8 +20,8 @@ func (s *Service) serveVerify(ctx context.Context, task *Task, call *dop.Call) e
 	ids := task.Params.Array("objectids")
 	// A mistyped ID gets its error as the status line.
 	for _, id := range ids {
-		if _, err := s.repo.Object(ctx, id); err != nil {
-			return err
+		if object, err := s.repo.Lookup(ctx, id); err != nil || object == nil {
+			return cmp.Or(err, fmt.Errorf("%w: %q", repo.ErrNoObject, id))
 		}
 	}
 	head, err := s.repo.Head(ctx)
@@ -33,7 +35,7 @@ func (s *Service) serveVerify(ctx context.Context, task *Task, call *dop.Call) e
 	working := func() dop.Message {
 		line := dop.Message{Type: "working", Pairs: dop.Pairs{number("bytes", read.Load())}}
 		if len(ids) == 0 {
-			line.AddInt("total", head.Bytes)
+			line.AddInt("total", head.Stored)
 		}
 		return line
 	}
@@ -79,6 +81,9 @@ func reportDamage(call *dop.Call, damaged <-chan repo.Damage, working func() dop
 			}
 			if damage.Unreadable {
 				line.AddBool("unreadable", true)
+			}
+			if damage.Version != "" {
+				line.Add("version", damage.Version)
 			}
 		case <-ticks:
 			line = working()

@@ -12,7 +12,8 @@ import (
 
 const (
 	// tidyingState notes, by Num, an object whose history holds what a purge or the retention has ruled out.
-	tidyingState = "local/tidying/"
+	// It is backed up, so that a restore finishes the work.
+	tidyingState = "tidying/"
 	// importPatience is how long an interrupted import keeps its deltas.
 	importPatience = 7 * 24 * time.Hour
 )

@@ -25,6 +25,12 @@ type Damage struct {
 	Missing  bool   `json:"missing"` // gone, rather than altered
 	// Unreadable comes with Missing: the bytes may be there, but reading them fails.
 	Unreadable bool `json:"unreadable,omitempty"`
+	// Version, for damage to history, is the hash of a version that has the bytes. Without an Element, its own record is altered.
+	Version string `json:"version,omitempty"`
+}
+
+func damageOf(id, element string, cause error) Damage {
+	return Damage{ObjectID: id, Element: element, Missing: errors.Is(cause, ErrMissing), Unreadable: errors.Is(cause, ErrUnreadable)}
 }
 
 // Kind returns "unreadable", "missing" or "altered".
@@ -53,7 +59,7 @@ type Fixity struct {
 	Damage []Damage `json:"damage,omitempty"`
 }
 
-// Verify rereads the elements of the given objects, or of all, and calls report
+// Verify rereads the elements and history of the given objects, or of all, and calls report
 // for each damaged one. A store that fails is an error, not damage. The result
 // of a run over all objects is kept for LastFixity.
 func (r *Repository) Verify(ctx context.Context, ids []string, report func(Damage) error) (Fixity, error) {
@@ -65,8 +71,10 @@ func (r *Repository) VerifyWithProgress(ctx context.Context, ids []string, repor
 	v := r.newVerifier(rate.Inf, report)
 	v.progress = progress
 	for _, id := range ids {
-		object, err := r.Object(ctx, id)
-		if err == nil {
+		object, err := r.Lookup(ctx, id)
+		if err == nil && object == nil {
+			err = noObject(id)
+		} else if err == nil {
 			err = v.object(ctx, object)
 		}
 		if err != nil {
@@ -110,7 +118,7 @@ func (r *Repository) newVerifier(bytesPerSecond rate.Limit, report func(Damage) 
 }
 
 func (v *verifier) all(ctx context.Context, afterObject func() error) error {
-	for object, err := range v.repo.Objects(ctx, v.Cursor) {
+	for object, err := range paged(ctx, v.Cursor, v.repo.store.Objects, objectNum) {
 		if err != nil {
 			return err
 		}
@@ -127,22 +135,33 @@ func (v *verifier) all(ctx context.Context, afterObject func() error) error {
 }
 
 func (v *verifier) object(ctx context.Context, object *Object) error {
-	// A page of the listing may be read long after it was fetched.
-	defer v.repo.holds.take(v.repo.now())()
-	v.Objects++
+	v.Objects += count(object.Live())
 	for listed, err := range v.repo.Elements(ctx, object, "") {
 		if err != nil {
 			return err
 		}
-		err = v.element(ctx, listed)
-		if missing := errors.Is(err, ErrMissing); missing || errors.Is(err, ErrAltered) {
-			err = v.found(Damage{ObjectID: object.ID, Element: listed.Name, Missing: missing, Unreadable: errors.Is(err, ErrUnreadable)})
+		v.Elements, v.Bytes = v.Elements+1, v.Bytes+listed.Size
+		if err = v.bytes(ctx, listed); isDamage(err) {
+			err = v.found(damageOf(object.ID, listed.Name, err))
 		}
 		if err != nil {
 			return err
 		}
 	}
-	return nil
+	return v.history(ctx, object)
+}
+
+// bytes checks a row of a listing. That may be long out of date, and the bytes of a row that has changed may be swept.
+func (v *verifier) bytes(ctx context.Context, listed *Element) error {
+	failure := v.element(ctx, listed)
+	if !isDamage(failure) {
+		return failure
+	}
+	now, err := v.repo.store.Element(ctx, listed.Object, listed.Name)
+	if err != nil || !now.Live() || now.Blob != listed.Blob {
+		return storageError(err)
+	}
+	return failure
 }
 
 func (v *verifier) found(damage Damage) error {
@@ -162,8 +181,6 @@ func (v *verifier) element(ctx context.Context, element *Element) (err error) {
 			return storageError(err)
 		}
 	}
-	v.Elements++
-	v.Bytes += element.Size
 	if element.Blob == "" || len(element.Data) > 0 {
 		inline := element.Content
 		inline.Blob = ""
@@ -218,7 +235,7 @@ func (r *Repository) VerifyInBackground(ctx context.Context, bytesPerSecond int6
 		}
 		v := r.newVerifier(rate.Limit(bytesPerSecond), func(damage Damage) error {
 			r.options.Log.Error().Str("object", damage.ObjectID).Str("element", damage.Element).
-				Bool("missing", damage.Missing).Bool("unreadable", damage.Unreadable).Msg("stored bytes are damaged")
+				Bool("missing", damage.Missing).Bool("unreadable", damage.Unreadable).Str("version", damage.Version).Msg("stored bytes are damaged")
 			return nil
 		})
 		if _, err := loadState(ctx, r, verifyingState, v); err != nil {

@@ -89,6 +89,8 @@ func checkTotals(t *testing.T, s stores, r *repo.Repository, c *clock) (stored i
 		_, err := r.Sweep(ctx)
 		must(t, err)
 	}
+	fixity, err := r.Verify(ctx, nil, func(repo.Damage) error { return nil })
+	same(t, fixity.Damage, err, nil)
 	objects, err := s.rows.Objects(ctx, 0, 100)
 	must(t, err)
 	blobs := map[string]bool{"dorepo-instance": true}
@@ -312,4 +314,27 @@ func testPurgeReachesEveryCopy(t *testing.T, s stores) {
 		}
 	}
 	same(t, [...]int64{checkTotals(t, s, r, c), checkTotals(t, other, mirror, c)}, nil, [...]int64{13, 13})
+}
+
+func testVerifyCoversHistory(t *testing.T, s stores) {
+	ctx := t.Context()
+	r := s.open(t, repo.Options{})
+	object := create(t, r, "")
+	lost := put(t, r, object, "lost", noise(2000))
+	dropped := put(t, r, object, "dropped", noise(2001))
+	must(t, r.SetAttributes(ctx, object, "", map[string]string{"k": "v"}))
+	must(t, r.Delete(ctx, object))
+	versions := versionsOf(t, r, object.ID)
+	edited := collect(t, r.Deltas(ctx, versions[3]))[0]
+	edited.Attributes["k"] = "forged"
+	head, err := r.Head(ctx)
+	must(t, errors.Join(err, s.blobs.Delete(ctx, lost.Blob), write(t, s.rows, &repo.Batch{
+		Head: head, Purged: []*repo.Element{{Object: -object.Num, Name: dropped.SHA256 + "dropped"}}, History: repo.HistoryBatch{Deltas: []*repo.Delta{edited}},
+	})))
+	fixity, err := r.Verify(ctx, nil, func(repo.Damage) error { return nil })
+	same(t, fixity.Damage, err, []repo.Damage{
+		{ObjectID: object.ID, Element: "lost", Missing: true, Version: versions[1].Hash},
+		{ObjectID: object.ID, Element: "dropped", Missing: true, Version: versions[2].Hash},
+		{ObjectID: object.ID, Version: versions[3].Hash},
+	})
 }

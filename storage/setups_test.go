@@ -60,6 +60,7 @@ var suite = map[string]func(*testing.T, stores){
 	"WritesOfOtherServersGetVersions": testWritesOfOtherServersGetVersions,
 	"OldVersionsExpire":               testOldVersionsExpire,
 	"PurgeReachesEveryCopy":           testPurgeReachesEveryCopy,
+	"VerifyCoversHistory":             testVerifyCoversHistory,
 }
 
 func TestEmbedded(t *testing.T) {

@@ -48,7 +48,7 @@ func Open(in io.Reader, options Options) (*Archive, error) {
 		return nil, err
 	}
 	a := &Archive{options: options, decompressed: decompressed, tar: tar.NewReader(decompressed)}
-	a.spools = newSpools(options.TempDir, elementsFile, auditFile, damagedFile, sumsFile)
+	a.spools = newSpools(options.TempDir, elementsFile, keptFile, auditFile, damagedFile, sumsFile)
 	if err := a.readStart(); err != nil {
 		a.Close()
 		return nil, err

@@ -121,10 +121,17 @@ func (s *site) dump() string {
 	for _, object := range objects {
 		line(s.store.Object(ctx, object.Key))
 	}
-	elements, elementsErr := s.store.ElementRange(ctx, &repo.Element{}, 1<<62, true, 1000)
+	elements, elementsErr := s.store.ElementRange(ctx, &repo.Element{Object: -1 << 62}, 1<<62, true, 1000)
 	for _, element := range elements {
 		inline(&element.Content)
 		line(*element, nil)
+	}
+	for version, err := range s.repo.VersionLog(ctx, 0) {
+		line(version, err)
+		line(s.repo.Usage(ctx, version.Creator))
+		for delta, err := range s.repo.Deltas(ctx, version) {
+			line(delta, err)
+		}
 	}
 	for transaction, err := range s.repo.Transactions(ctx, 0) {
 		line(transaction, err)

@@ -14,7 +14,7 @@ import (
 
 const (
 	formatName    = "dorepo backup"
-	formatVersion = 1
+	formatVersion = 2
 	// root holds everything, so that unpacking makes one folder.
 	root = "dorepo-backup/"
 )
@@ -30,11 +30,21 @@ const (
 	logFile       = "log.jsonl"
 	elementsFile  = "elements.jsonl"
 	objectsFolder = "objects/"
+	versionsFile  = "versions.jsonl"
+	deltasFile    = "deltas.jsonl"
+	keptFile      = "history.jsonl"
+	historyFolder = "history/"
 	auditFile     = "audit.jsonl"
 	auditFolder   = "audit/"
 	damagedFile   = "damaged.txt"
 	sumsFile      = "SHA256SUMS"
 )
+
+// spooledParts are those that follow the server's files.
+var spooledParts = []string{
+	stateFile, objectsFile, handlesFile, logFile, elementsFile, objectsFolder, versionsFile, deltasFile, keptFile, historyFolder,
+	auditFile, auditFolder, damagedFile, sumsFile,
+}
 
 const (
 	// localState starts the keys of state that describes one store, and stays with it.
@@ -86,6 +96,7 @@ type manifest struct {
 
 	LastTransaction  int64 `json:"lastTransaction"`
 	LastHandleChange int64 `json:"lastHandleChange"`
+	LastVersion      int64 `json:"lastVersion"`
 	Objects          int64 `json:"objects"`
 	Elements         int64 `json:"elements"`
 	Bytes            int64 `json:"bytes"`
@@ -102,16 +113,18 @@ type stateLine struct {
 }
 
 type objectLine struct {
-	ID         string          `json:"id"`
-	Live       bool            `json:"live"`
-	Num        int64           `json:"num"`
-	Creator    string          `json:"creator,omitempty"`
-	Created    int64           `json:"created"`
-	Modified   int64           `json:"modified"`
-	Added      int64           `json:"added"`
-	Deleted    int64           `json:"deleted,omitempty"`
-	Revision   int64           `json:"revision,omitempty"`
-	Attributes repo.Attributes `json:"attributes,omitempty"`
+	ID          string          `json:"id"`
+	Live        bool            `json:"live"`
+	Num         int64           `json:"num"`
+	Creator     string          `json:"creator,omitempty"`
+	Created     int64           `json:"created"`
+	Modified    int64           `json:"modified"`
+	Added       int64           `json:"added"`
+	Deleted     int64           `json:"deleted,omitempty"`
+	Revision    int64           `json:"revision,omitempty"`
+	Version     string          `json:"version,omitempty"`
+	VersionTime int64           `json:"versionTime,omitempty"`
+	Attributes  repo.Attributes `json:"attributes,omitempty"`
 }
 
 // contentLine describes some bytes. Where there are none to keep, File is empty.

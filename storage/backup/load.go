@@ -49,6 +49,7 @@ func (l *loader) load() error {
 		func() error { return loadLines(l, handlesFile, l.handle) },
 		func() error { return loadLines(l, logFile, l.transaction) },
 		func() error { return loadLines(l, elementsFile, l.element) },
+		l.history,
 		func() error { return loadLines(l, auditFile, l.audit) },
 		l.archive.readEnd, l.flush,
 	} {
@@ -58,6 +59,7 @@ func (l *loader) load() error {
 	}
 	m := &l.archive.manifest
 	l.head.Log, l.head.HandleLog = max(l.head.Log, l.lastObject, m.LastTransaction), max(l.head.HandleLog, m.LastHandleChange)
+	l.head.History, l.head.Stored = max(l.head.History, m.LastVersion), l.head.Stored+l.head.Bytes
 	return nil
 }
 
@@ -123,12 +125,13 @@ func (l *loader) state(line *stateLine) error {
 }
 
 func (l *loader) object(o *objectLine) error {
-	if o.Num <= l.lastObject || o.ID == "" || !storable(o.ID, o.Creator) {
+	if o.Num <= l.lastObject || o.ID == "" || !storable(o.ID, o.Creator, o.Version) {
 		return errBadRow
 	}
 	object := &repo.Object{
 		Num: o.Num, Key: l.archive.Server.Case.Key(o.ID), ID: o.ID, Creator: o.Creator,
-		Created: o.Created, Modified: o.Modified, Added: o.Added, Deleted: o.Deleted, Revision: o.Revision, Attributes: o.Attributes,
+		Created: o.Created, Modified: o.Modified, Added: o.Added, Deleted: o.Deleted, Attributes: o.Attributes,
+		Revision: o.Revision, Version: o.Version, VersionTime: o.VersionTime,
 	}
 	if l.lastObject, l.batch.Objects = o.Num, append(l.batch.Objects, object); object.Live() {
 		l.head.Objects++

@@ -75,6 +75,11 @@ func (a *Archive) Restore(ctx context.Context, target Target) error {
 	if err := l.load(); err != nil {
 		return err
 	}
+	if store, ok := target.Store.(recounter); ok {
+		if err := store.Recount(ctx); err != nil {
+			return err
+		}
+	}
 	if target.Finish != nil {
 		if err := target.Finish(); err != nil {
 			return err

@@ -1,6 +1,7 @@
 package backup
 
 import (
+	"cmp"
 	"context"
 	"encoding/gob"
 	"encoding/json"
@@ -44,7 +45,7 @@ func takeSnapshot(ctx context.Context, repository *repo.Repository, into spools)
 			return errors.New("this kind of store cannot be backed up")
 		}
 		s := snapshot{ctx, rows, repository.Case(), into}
-		for _, copyRows := range []func() error{s.state, s.objects, s.handles, s.log, s.audit} {
+		for _, copyRows := range []func() error{s.state, s.objects, s.handles, s.log, s.history, s.audit} {
 			if err := copyRows(); err != nil {
 				return err
 			}
@@ -92,20 +93,21 @@ func (s *snapshot) state() error {
 
 func (s *snapshot) objects() error {
 	lines, elementLines, sources := s.lines(objectsFile), s.lines(elementsFile), gob.NewEncoder(s.spools[objectsFolder])
+	keptLines, keptSources := s.lines(keptFile), gob.NewEncoder(s.spools[historyFolder])
 	for after := int64(0); ; {
 		page, err := s.rows.Objects(s.ctx, after, pageRows)
 		if err != nil || len(page) == 0 {
 			return err
 		}
 		for _, o := range page {
-			if err := lines.Encode(objectLine{o.ID, o.Live(), o.Num, o.Creator, o.Created, o.Modified, o.Added, o.Deleted, o.Revision, o.Attributes}); err != nil {
+			if err := lines.Encode(objectLine{o.ID, o.Live(), o.Num, o.Creator, o.Created, o.Modified, o.Added, o.Deleted, o.Revision, o.Version, o.VersionTime, o.Attributes}); err != nil {
 				return err
 			}
 		}
 		if err := s.elements(page, elementLines, sources); err != nil {
 			return err
 		}
-		if err := s.ctx.Err(); err != nil {
+		if err := cmp.Or(s.kept(page, keptLines, keptSources), s.ctx.Err()); err != nil {
 			return err
 		}
 		after = page[len(page)-1].Num

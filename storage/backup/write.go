@@ -13,6 +13,7 @@ import (
 	"io"
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/klauspost/compress/zstd"
@@ -25,8 +26,7 @@ import (
 // instant. Servers may be using it meanwhile. Stored bytes that are missing or
 // altered are no error: the Summary counts them, and all else is saved.
 func Write(ctx context.Context, out io.Writer, repository *repo.Repository, _ repo.Store, server Server, options Options) (Summary, error) {
-	spooled := newSpools(options.TempDir,
-		stateFile, objectsFile, handlesFile, logFile, elementsFile, objectsFolder, auditFile, auditFolder, damagedFile, sumsFile)
+	spooled := newSpools(options.TempDir, spooledParts...)
 	defer spooled.close()
 	compressed, err := zstd.NewWriter(out, zstd.WithEncoderConcurrency(2), zstd.WithWindowSize(4<<20))
 	if err != nil {
@@ -41,7 +41,7 @@ func Write(ctx context.Context, out io.Writer, repository *repo.Repository, _ re
 		}
 		return w.archive(&manifest{
 			Format: formatName, Version: formatVersion, Created: created, Server: server, ServerFiles: slices.Sorted(maps.Keys(server.Files)),
-			LastTransaction: head.Log, LastHandleChange: head.HandleLog,
+			LastTransaction: head.Log, LastHandleChange: head.HandleLog, LastVersion: head.History,
 			Objects: head.Objects, Elements: head.Elements, Bytes: head.Bytes, Handles: head.Handles,
 		})
 	})
@@ -79,9 +79,9 @@ func (w *writer) archive(m *manifest) error {
 	if err != nil {
 		return err
 	}
-	for _, name := range []string{stateFile, objectsFile, handlesFile, logFile, elementsFile, objectsFolder, auditFile, auditFolder, damagedFile, sumsFile} {
+	for _, name := range spooledParts {
 		spooled, err := w.spools.reread(name)
-		if err == nil && (name == objectsFolder || name == auditFolder) {
+		if err == nil && strings.HasSuffix(name, "/") {
 			err = w.folder(gob.NewDecoder(spooled))
 		} else if err == nil {
 			_, err = w.file(name, w.spools[name].Size(), m.Created, spooled)
