@@ -17,6 +17,7 @@ type Access struct {
 	Object *repo.Object
 
 	service    *Service
+	describing *Task    // whose output the elements are, during Describe
 	identities []string // the keys of the caller and of its issuers
 	anonymous  bool
 	full       bool // no rule applies
@@ -145,6 +146,11 @@ func (a *Access) SeesElement(name string) bool { return a.lets(dop.OpGetAttribut
 
 // Reads reports whether the caller may read an element's bytes.
 func (a *Access) Reads(name string) bool { return a.allowsOn(dop.OpGetElement, name, nil) }
+
+// ReadsAll reports whether the caller may read the bytes of every element but the internal ones, whatever its name.
+func (a *Access) ReadsAll() bool {
+	return a.Reads(defaultElement) && (a.full || !a.rules.Conditional(a.request(dop.OpGetElement, nil)))
+}
 
 // Manages reports whether the caller may change the object's rules.
 func (a *Access) Manages() bool { return a.Allows(opGrant, nil) }

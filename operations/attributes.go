@@ -70,14 +70,21 @@ func (s *Service) deleteAttributes(ctx context.Context, task *Task, element stri
 }
 
 // Describe gives use an object whose attributes the caller may read, as
-// 1037/50 does. Pass the Access on to Elements for the rest.
+// 1037/50 does. Pass the Access on to Elements for the rest; the audit has those that use reads.
 func (s *Service) Describe(ctx context.Context, caller Caller, id string, use func(*Access) error) error {
-	return s.Perform(ctx, caller, request(id, dop.OpGetAttributes, nil), func(task *Task) error { return use(&task.Access) })
+	return s.Perform(ctx, caller, request(id, dop.OpGetAttributes, nil), func(task *Task) error {
+		if task.recording != nil {
+			task.RecordOutput(objectAttributes(task.Access.Object))
+			task.Access.describing = task
+			defer func() { task.Access.describing = nil }()
+		}
+		return use(&task.Access)
+	})
 }
 
 // Elements lists the elements that Access.SeesElement allows, whose names follow after, in byte order.
 func (s *Service) Elements(ctx context.Context, access *Access, after string) iter.Seq2[*repo.Element, error] {
-	return access.described(dop.OpGetAttributes, s.repo.Elements(ctx, access.Object, after))
+	return access.describing.recordElements(access.described(dop.OpGetAttributes, s.repo.Elements(ctx, access.Object, after)))
 }
 
 // described leaves out of a listing the elements that an operation may not describe.
@@ -120,12 +127,16 @@ func (s *Service) serveGetAttributes(ctx context.Context, task *Task, call *dop.
 		return err
 	}
 	defer view.Close()
-	line := dop.NewMessage("objatts")
-	line.AddMap(paramAttributes, view.Object.AllAttributes())
-	if err := cmp.Or(call.Succeed(dop.Pair{Key: paramRevision, Value: s.repo.Revision(view.Object)}), call.Send(line)); err != nil {
+	if err := cmp.Or(call.Succeed(dop.Pair{Key: paramRevision, Value: s.repo.Revision(view.Object)}), call.Send(objectAttributes(view.Object))); err != nil {
 		return err
 	}
 	return sendEach(call, task.Access.described(dop.OpGetAttributes, view.Elements()), elementAttributes)
+}
+
+func objectAttributes(object *repo.Object) dop.Message {
+	line := dop.NewMessage("objatts")
+	line.AddMap(paramAttributes, object.AllAttributes())
+	return line
 }
 
 func elementAttributes(element *repo.Element) dop.Message {

@@ -2,10 +2,12 @@ package operations
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
+	"iter"
 	"strings"
 	"sync"
 	"time"
@@ -23,35 +25,6 @@ const auditTimeout = 2 * time.Minute
 // auditWindow keeps the memory of a compressor, and of its reader, small.
 const auditWindow = 256 << 10
 
-// recording holds a task's streams until it ends.
-type recording struct{ input, output tape }
-
-// tape keeps the start of a stream. It never fails the operation.
-type tape struct {
-	spool.Spool
-	limit     int64
-	truncated bool
-}
-
-func (t *tape) Write(p []byte) (int, error) {
-	if !t.truncated {
-		kept := p[:min(int64(len(p)), t.limit-t.Size())]
-		_, err := t.Spool.Write(kept)
-		t.truncated = err != nil || len(kept) < len(p)
-	}
-	return len(p), nil
-}
-
-func (s *Service) newRecording(task *Task) *recording {
-	blank := tape{Spool: spool.Spool{Dir: s.options.TempDir}, limit: s.options.MaxAuditBytes}
-	if task.secret() {
-		blank.limit = 0
-	}
-	return &recording{input: blank, output: blank}
-}
-
-func (t *Task) secret() bool { return t.operation != nil && t.operation.Secret }
-
 // audit stores a task's record, even if its caller has gone.
 func (s *Service) audit(ctx context.Context, task *Task, seen *Observation, outcome error) {
 	input, output := &task.recording.input, &task.recording.output
@@ -63,6 +36,13 @@ func (s *Service) audit(ctx context.Context, task *Task, seen *Observation, outc
 	defer upload.Close()
 
 	record := repo.AuditRecord{Time: task.started.UnixMilli(), Caller: task.Caller.ID, Object: clip(task.Object), Operation: clip(task.Operation)}
+	// It is filed under what it did, however that was asked for.
+	if in := task.recording.change; in != nil && in.change.Delete {
+		record.Operation = dop.OpDeleteObject
+	} else if task.operation != nil && task.operation.ID == opChange && creating(task.Params) {
+		record.Operation = dop.OpCreateObject
+	}
+	record.Object = cmp.Or(task.created, record.Object)
 	for _, stream := range [...]struct {
 		tape    *tape
 		content *repo.Content
@@ -93,6 +73,7 @@ func auditInfo(task *Task, seen *Observation, outcome error) dop.Message {
 	if task.created != "" {
 		info.Add("created", task.created)
 	}
+	task.recording.describeChange(&info)
 	info.Add("outcome", seen.Outcome)
 	if outcome != nil {
 		info.AddInt("code", int64(dop.CodeOf(outcome)))
@@ -100,7 +81,7 @@ func auditInfo(task *Task, seen *Observation, outcome error) dop.Message {
 	info.AddInt("time", task.started.UnixMilli())
 	info.AddInt("in", seen.Input)
 	info.AddInt("out", seen.Output)
-	info.AddBool("truncated", task.recording.input.truncated || task.recording.output.truncated)
+	info.AddBool("truncated", task.recording.truncated())
 	return info
 }
 
@@ -140,7 +121,13 @@ func (s *Service) serveQueryAudit(ctx context.Context, task *Task, call *dop.Cal
 	if now := task.started.UnixMilli(); filter.End <= 0 || filter.End > now {
 		filter.End = now
 	}
-	for record, err := range s.repo.AuditRecords(ctx, filter) {
+	records := s.repo.AuditRecords(ctx, filter)
+	if s.repo.Case().Key(filter.Object) == s.key && (filter.Operation == "" || filter.Operation == dop.OpCreateObject) {
+		// A creation is filed under its object, but is an operation of the repository too.
+		filter.Object, filter.Operation = "", dop.OpCreateObject
+		records = mergeRecords(records, s.repo.AuditRecords(ctx, filter))
+	}
+	for record, err := range records {
 		if err == nil {
 			_, err = io.WriteString(call, record.ID+"\n")
 		}
@@ -149,6 +136,32 @@ func (s *Service) serveQueryAudit(ctx context.Context, task *Task, call *dop.Cal
 		}
 	}
 	return nil
+}
+
+type auditRecords = iter.Seq2[*repo.AuditRecord, error]
+
+// mergeRecords joins two listings in the order of their IDs, and gives once what is in both.
+func mergeRecords(first, second auditRecords) auditRecords {
+	return func(yield func(*repo.AuditRecord, error) bool) {
+		next, stop := iter.Pull2(second)
+		defer stop()
+		other, otherErr, more := next()
+		// catchUp yields those of second that come before id, or all for no id.
+		catchUp := func(id string) bool {
+			for ; more && (otherErr != nil || id == "" || other.ID <= id); other, otherErr, more = next() {
+				if (otherErr != nil || other.ID != id) && !yield(other, otherErr) {
+					return false
+				}
+			}
+			return true
+		}
+		for record, err := range first {
+			if err == nil && !catchUp(record.ID) || !yield(record, err) {
+				return
+			}
+		}
+		catchUp("")
+	}
 }
 
 func (s *Service) serveGetAudit(ctx context.Context, task *Task, call *dop.Call) error {

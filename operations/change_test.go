@@ -24,7 +24,9 @@ func putLines(name, data string, pairs ...string) string {
 		dop.NewMessage("put", append(pairs, "elementid", name)...), half, data[:half], len(data)-half, data[half:])
 }
 
-func stagedLine(data string) string { return fmt.Sprintf("staged:sha256=%x\n", sha256.Sum256([]byte(data))) }
+func stagedLine(data string) string {
+	return fmt.Sprintf("staged:sha256=%x\n", sha256.Sum256([]byte(data)))
+}
 
 func (c *session) tryChange(id, input string, params ...string) error {
 	_, _, err := c.send(id, opChange, input, params...)

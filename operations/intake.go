@@ -30,6 +30,7 @@ func (s *Service) newIntake(ctx context.Context, task *Task, change *Change) (*i
 	in := &intake{service: s, task: task, public: change.Public, keep: change.Keep, change: repo.Change{
 		Delete: change.Delete, Attributes: change.Attributes, Unset: change.Unset, Message: change.Message, Revision: change.Revision,
 	}}
+	task.recordChange(in)
 	switch {
 	case !change.Create:
 		in.change.Object = task.Access.Object
@@ -119,6 +120,7 @@ func (in *intake) check(part *repo.Part, writesBytes bool) error {
 
 // admit counts a part and checks it, before its bytes are taken. It gives the part the stored spelling of its name.
 func (in *intake) admit(ctx context.Context, part *repo.Part, writesBytes bool) error {
+	in.task.recordPart(part, writesBytes)
 	if in.parts++; in.parts > in.service.options.MaxZipEntries {
 		return dop.Errorf(dop.ErrBadRequest, "the deposit is past the limit of %d files", in.service.options.MaxZipEntries)
 	}
@@ -159,11 +161,8 @@ func (in *intake) addFiles(ctx context.Context, files iter.Seq2[File, error]) er
 		if err == nil {
 			err = in.admit(ctx, &part, file.Body != nil)
 		}
-		if file.Body != nil {
-			file.Body = in.task.input(file.Body)
-		}
 		if err == nil {
-			err = in.store(ctx, part, file.Body)
+			err = in.store(ctx, part, in.task.fileInput(&part, file.Body))
 		}
 		if err != nil {
 			return err

@@ -42,7 +42,9 @@ type Found struct {
 // not parse wraps a *search.SyntaxError, and that for a timeout search.ErrUnavailable.
 func (s *Service) Search(ctx context.Context, caller Caller, query search.Request) (found *Found, err error) {
 	err = s.Perform(ctx, caller, request(s.options.ID, dop.OpSearch, dop.NewPairs(paramQuery, query.Query)), func(task *Task) error {
-		found, err = s.search(ctx, task.Caller, query)
+		if found, err = s.search(ctx, task.Caller, query); err == nil {
+			task.RecordOutput(found.queryInfo())
+		}
 		return err
 	})
 	return found, err
@@ -96,11 +98,7 @@ func (s *Service) serveSearch(ctx context.Context, task *Task, call *dop.Call) e
 	if err != nil {
 		return err
 	}
-	info := dop.NewMessage("queryInfo", "totalMatches", strconv.Itoa(found.Total), "more", strconv.FormatBool(found.More))
-	if found.Behind {
-		info.Add("indexBehind", "true")
-	}
-	if err := call.Send(info); err != nil {
+	if err := call.Send(found.queryInfo()); err != nil {
 		return err
 	}
 	var returned map[string]bool // nil for all
@@ -119,6 +117,14 @@ func (s *Service) serveSearch(ctx context.Context, task *Task, call *dop.Call) e
 		}
 	}
 	return nil
+}
+
+func (f *Found) queryInfo() dop.Message {
+	info := dop.NewMessage("queryInfo", "totalMatches", strconv.Itoa(f.Total), "more", strconv.FormatBool(f.More))
+	if f.Behind {
+		info.Add("indexBehind", "true")
+	}
+	return info
 }
 
 func searchRequest(params dop.Pairs) (query search.Request, err error) {
