@@ -50,6 +50,7 @@ func TestBadRequestsChangeNothing(t *testing.T) {
 	for _, body := range []string{"", "null", "{}", `{"values":null}`, "[null]", `[{"type":"URL"}]`, "[" + oneURL, `{"handle":"x/y","values":[]}`, `{"index":1,"type":"A","data":"` + "\xe9" + `"}`} {
 		s.do("PUT "+path, body, asAdmin).want(400)
 	}
+	s.do("PUT "+path, `{"index":1,"type":"URL","data":"https://a.example/","data":"https://b.example/"}`, asAdmin).want(400, "duplicate")
 	s.do("PUT "+path+"?overwrite=no", "[]", asAdmin).want(400, "overwrite")
 	s.do("PUT "+path, strings.Repeat(" ", DefaultMaxBodyBytes+1), asAdmin).want(413, "limit")
 	s.do("POST "+path, oneURL, asAdmin).want(409)

@@ -11,6 +11,8 @@ import (
 	"slices"
 	"unicode/utf8"
 
+	"github.com/go-json-experiment/json/jsontext"
+
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/handle/internal/codec"
 	"github.com/dorepo/dorepo/handle/wire"
@@ -94,7 +96,7 @@ func (c *call) readBody() ([]byte, error) {
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
 		return nil, err
 	} else if err != nil {
-		return nil, badRequest("the body was cut off")
+		return nil, badRequest("the body was cut off or damaged: %.300v", err)
 	}
 	if body = codec.UTF8(body); !utf8.Valid(body) {
 		return nil, badRequest("the body is not UTF-8")
@@ -122,6 +124,9 @@ func (c *call) readValues() (values []handle.Value, err error) {
 	} else if err = json.Unmarshal(body, &record); err == nil && record.Values == nil && record.Data != nil {
 		record.Values = make([]handle.Value, 1)
 		err = json.Unmarshal(body, &record.Values[0])
+	}
+	if err == nil { // of a key that comes twice, Unmarshal has kept only the last
+		_, err = jsontext.NewDecoder(bytes.NewReader(body), jsontext.AllowInvalidUTF8(true)).ReadValue()
 	}
 	switch {
 	case err != nil:

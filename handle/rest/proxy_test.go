@@ -57,6 +57,7 @@ func TestProxy(t *testing.T) {
 	s.do("GET /?hdl=hdl:"+prefix+"/a%23b", "").want(302).wantHeader("Location", "/"+prefix+"/a%23b")
 	s.do("GET /"+prefix+"/host.", "").want(404, `href="/`+prefix+`/host"`).wantHeader("Content-Security-Policy", pagePolicy)
 	s.do("GET /other/x", "").want(404, "prefix", "<style>"+pageStyle+"</style>")
+	s.do("GET /nonsense", "").want(404, `<header><a href="/">`)
 	s.do("GET /other/x", "", "Accept: application/json").want(404, `"responseCode":301`)
 	s.do("POST /"+prefix+"/host", "").want(405)
 }

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"github.com/go-json-experiment/json/jsontext"
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 	"golang.org/x/text/encoding/unicode"
@@ -109,6 +110,9 @@ func parseJSONValues(file []byte) ([]handle.Value, error) {
 		err = json.Unmarshal(file, &record.Values)
 	} else {
 		err = json.Unmarshal(file, &record)
+	}
+	if err == nil { // of a key that comes twice, Unmarshal has kept only the last
+		_, err = jsontext.NewDecoder(bytes.NewReader(file)).ReadValue()
 	}
 	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
 		err = fmt.Errorf("line %d: %w", 1+bytes.Count(file[:syntax.Offset], []byte("\n")), err)
