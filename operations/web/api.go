@@ -1,6 +1,7 @@
 package web
 
 import (
+	"cmp"
 	"errors"
 	"math"
 	"net/http"
@@ -65,7 +66,8 @@ func (s *Site) objectJSON(v *visit, access *operations.Access) (out objectJSON, 
 		out.Created, out.Modified, out.Attributes = instant(object.Created), instant(object.Modified), object.Attributes.Values()
 		out.Revision = s.repo.Revision(object)
 	}
-	out.Public, err = s.isPublic(v, object)
+	open, err := s.openness(v, object)
+	out.Public = open != private
 	return out, err
 }
 
@@ -89,7 +91,7 @@ func (s *Site) apiList(v *visit) error {
 	default:
 		found, err = s.list(v, cursor, limit)
 	}
-	if err != nil {
+	if err := cmp.Or(err, v.checkRead(&validators{})); err != nil {
 		return err
 	}
 	if found.next != 0 {
@@ -118,19 +120,24 @@ func (s *Site) apiGet(v *visit) error {
 	if err != nil {
 		return err
 	}
-	access, err := s.describe(v)
+	var elements []*repo.Element
+	var more bool
+	access, err := s.describe(v, func(access *operations.Access) (err error) {
+		elements, more, err = s.elements(v, access, v.query.Get("cursor"), int(limit), true)
+		return err
+	})
 	if err != nil {
+		return err
+	}
+	state := s.objectValidators(access.Object)
+	if err := v.checkRead(state); err != nil {
 		return err
 	}
 	out, err := s.objectJSON(v, access)
 	if err != nil {
 		return err
 	}
-	elements, more, err := s.elements(v, access, v.query.Get("cursor"), int(limit), true)
-	if err != nil {
-		return err
-	}
-	v.w.Header().Set("ETag", entityTag(out.Revision))
+	state.addTo(v.w.Header())
 	out.Elements = make([]elementJSON, len(elements))
 	for i, e := range elements {
 		out.Elements[i] = elementJSON{e.Name, e.Size, e.SHA256, mediaType(e), instant(e.Created), instant(e.Modified), e.Attributes.Values()}
@@ -142,6 +149,9 @@ func (s *Site) apiGet(v *visit) error {
 }
 
 func (s *Site) apiCreate(v *visit) error {
+	if !v.conditions().unchanged(&validators{}) {
+		return errCondition
+	}
 	change, _, err := s.readChange(v, true)
 	if err != nil {
 		return err
@@ -155,7 +165,7 @@ func (s *Site) apiCreate(v *visit) error {
 		created.Warning = "no handle was made, since the ID does not start with a prefix that is homed here, such as " + s.prefix + "/"
 	}
 	v.w.Header().Set("Location", apiLink(object.ID))
-	v.w.Header().Set("ETag", entityTag(s.repo.Revision(object)))
+	s.objectValidators(object).addTo(v.w.Header())
 	return writeJSON(v, http.StatusCreated, created)
 }
 
@@ -168,16 +178,15 @@ func (s *Site) apiPut(v *visit) error {
 	if err != nil {
 		return err
 	}
-	body, err := v.checkedBody()
-	if err != nil {
+	if err := checkAsSent(v.r.Header); err != nil {
 		return err
 	}
-	condition, replaced := precondition(v.r.Header), false
-	content, err := s.service.Store(v.ctx, v.caller, v.id, name, body, repo.PutOptions{
+	conditions, replaced := v.conditions(), false
+	content, err := s.service.Store(v.ctx, v.caller, v.id, name, v.body(), repo.PutOptions{
 		Append: appending, Attributes: s.ifAllowed(v, name, typeAttributes(v.r.Header.Get("Content-Type"))),
 		If: func(old *repo.Element) bool {
 			replaced = old != nil
-			return condition == nil || condition(old)
+			return conditions.onElement(old)
 		},
 	})
 	if err != nil {
@@ -209,7 +218,7 @@ func (s *Site) apiDelete(v *visit) error {
 	if name := v.query.Get("element"); name != "" && v.query.Has("message") {
 		return badRequest("to remove an element with a message, PATCH its object")
 	} else if name != "" {
-		return noContent(v, s.service.DeleteElement(v.ctx, v.caller, v.id, name, precondition(v.r.Header)))
+		return noContent(v, s.service.DeleteElement(v.ctx, v.caller, v.id, name, v.conditions().onElement))
 	}
 	revision, err := s.revisionWanted(v)
 	if err != nil {

@@ -59,7 +59,7 @@ func TestRulesWrittenByHand(t *testing.T) {
 	rules := "accept:1037/6\t" + guestID + "\t*\naccept:1037/5\t*\telementid=open\naccept:1037/50\t*\t*\n"
 	w.admin.do("PUT", elementLink(id, "internal.rights"), "nonsense").is(400, "line 1")
 	w.admin.do("PUT", elementLink(id, "internal.rights"), rules).is(201)
-	w.stranger.get("/"+id).is(200, "element=open").lacks("sealed", "format=zip")
+	w.stranger.get("/"+id).is(200, "/-/open").lacks("sealed", "format=zip")
 	w.stranger.get("/" + id + "?preview=sealed").is(200).lacks("sealed</")
 	w.guest.do("PUT", elementLink(id, "new"), "3", "Content-Type", "text/plain").is(201)
 	w.guest.do("PUT", elementLink(id, "internal.rights"), "").is(403)
@@ -183,9 +183,11 @@ func TestAwkwardNamesWorkInEveryLink(t *testing.T) {
 			equal(t, "the ID", decode[objectJSON](w.stranger.get(created.header.Get("Location")).is(200)).ID, id)
 			page := w.stranger.get(decode[createdJSON](created).Page).is(200).lacks("<b>")
 			file := w.stranger.get(page.link("class", "name")).is(200, "bytes")
-			w.stranger.get(page.link("id", "citation")).is(200)
+			if strings.HasPrefix(id, prefix) {
+				w.stranger.get(page.link("id", "citation")).is(200)
+			}
 			w.stranger.get(page.link("id", "zip")).is(200)
-			w.admin.get(w.admin.get(page.link("id", "citation")).link("id", "edit")).is(200, "Save attributes")
+			w.admin.get(w.admin.get(decode[createdJSON](created).Page).link("id", "edit")).is(200, "Save attributes")
 			for _, link := range page.tags("a") {
 				path, _, _ := strings.Cut(strings.TrimPrefix(link["href"], w.secure.URL), "?")
 				if strings.Contains(path, "//") || strings.Contains(path+"/", "/./") || strings.Contains(path+"/", "/../") {

@@ -33,7 +33,7 @@ type browseView struct {
 type rowView struct {
 	ID, Title, Summary, Link string
 	Created                  int64
-	Public                   bool
+	Openness                 openness
 }
 
 type orderView struct{ Label, Value string }
@@ -72,7 +72,7 @@ func (s *Site) browsePage(v *visit) error {
 		}
 		p.Body.Objects = append(p.Body.Objects, row)
 	}
-	if s.service.Unrestricted(v.caller) && slices.ContainsFunc(p.Body.Objects, func(row rowView) bool { return row.Public }) {
+	if s.service.Unrestricted(v.caller) && slices.ContainsFunc(p.Body.Objects, func(row rowView) bool { return row.Openness != private }) {
 		p.Body.Unlisted = s.service.Authorize(v.ctx, operations.Caller{}, s.onRepository(dop.OpListObjects)) != nil
 	}
 	if cursor != 0 {
@@ -102,7 +102,7 @@ func (s *Site) searchPage(v *visit) error {
 	}
 	p := s.newBrowsePage(v)
 	p.Title, p.Body.Query, p.Body.Sort = "Search", query, v.query.Get("sort")
-	if p.Body.Closed = !p.Body.MaySearch; p.Body.Closed {
+	if p.Body.Closed = s.require(v, s.onRepository(dop.OpSearch)) != nil; p.Body.Closed {
 		return render(s, v, p.failed(&problem{status: http.StatusNotFound, Message: "no object here has that identifier, and searching by words is not open to you"}))
 	}
 	cursor, err := v.number("cursor", 0, 0, math.MaxInt32)
@@ -157,6 +157,6 @@ func (s *Site) rowView(v *visit, access *operations.Access) (row rowView, err er
 	if row.Title, err = s.title(v, access); err != nil {
 		return row, err
 	}
-	row.Public, err = s.isPublic(v, object)
+	row.Openness, err = s.openness(v, object)
 	return row, err
 }

@@ -2,6 +2,7 @@ package web
 
 import (
 	"cmp"
+	"errors"
 	"iter"
 	"maps"
 	"net/http"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/operations"
+	"github.com/dorepo/dorepo/repo"
 )
 
 // changeField is the field of a multipart form that holds a changeJSON.
@@ -54,7 +56,7 @@ func (s *Site) readChange(v *visit, create bool) (change operations.Change, hasB
 	switch media := v.bodyType(); {
 	case media == "application/zip", media == "application/x-zip-compressed":
 		change.Charset = v.query.Get("charset")
-		change.Zip, err = v.checkedBody()
+		change.Zip, err = v.body(), checkAsSent(v.r.Header)
 	case media == "multipart/form-data":
 		if form, err = v.readFileForm(); err == nil {
 			err = form.describe(&in, create)
@@ -124,7 +126,11 @@ func (f *fileForm) describe(in *changeJSON, create bool) error {
 				return err
 			}
 		default:
-			in.Attributes[strings.TrimPrefix(name, "att.")] = &value
+			name = strings.TrimPrefix(name, "att.")
+			if _, repeated := in.Attributes[name]; repeated {
+				return badRequest("the form gives the attribute %q twice", name)
+			}
+			in.Attributes[name] = &value
 		}
 	}
 	return nil
@@ -180,25 +186,11 @@ func (s *Site) ifAllowed(v *visit, element string, attributes map[string]string)
 func (s *Site) change(v *visit, change operations.Change) error {
 	change.ID = v.id
 	object, err := s.service.Change(v.ctx, v.caller, change)
-	if err == nil && object.Live() {
-		v.w.Header().Set("ETag", entityTag(s.repo.Revision(object)))
+	if err == nil && object.Live() && !v.query.Has("element") {
+		s.objectValidators(object).addTo(v.w.Header())
+	}
+	if errors.Is(err, repo.ErrChanged) && change.Revision != "" {
+		return &problem{status: http.StatusPreconditionFailed, Message: "the request's condition does not hold: its target has changed", Code: dop.CodeOf(err)}
 	}
 	return err
-}
-
-// revisionWanted returns the revision that If-Match asks for, if it asks for one.
-func (s *Site) revisionWanted(v *visit) (string, error) {
-	if entityTags(v.r.Header, "If-None-Match") != nil {
-		// A condition that could not be honoured must not be ignored.
-		return "", refuse(http.StatusPreconditionFailed, "If-None-Match applies only to the bytes of an element")
-	}
-	tags := entityTags(v.r.Header, "If-Match")
-	if len(tags) == 0 || slices.Contains(tags, "*") {
-		return "", nil
-	}
-	if object, _ := s.repo.Lookup(v.ctx, v.id); object != nil && slices.Contains(tags, entityTag(s.repo.Revision(object))) {
-		return s.repo.Revision(object), nil
-	}
-	// The change refuses it, but only once the caller is known to be allowed.
-	return cmp.Or(tags[0], `""`), nil
 }

@@ -36,7 +36,7 @@ func TestOneRequestMakesAWholeChange(t *testing.T) {
 
 	tag = w.admin.patch(path+"?message=Corrected", whole, "If-Match", tag).is(204).header.Get("ETag")
 	w.guest.get(path).is(200, `"title":"New"`, `"k":"v"`, "c.txt").lacks("draft", "b.txt").has("ETag", tag)
-	w.guest.get(path + "?element=a.txt").is(200, "new")
+	w.guest.get(path+"?element=a.txt").is(200, "new")
 	w.admin.do(http.MethodDelete, path, "", "If-Match", tag).is(204)
 }
 

@@ -14,7 +14,7 @@ import (
 	"github.com/dorepo/dorepo/repo"
 )
 
-func entityTag(sha256 string) string { return `"` + sha256 + `"` }
+const elementCaching = "private, no-cache"
 
 // download holds back a response's head until its first byte, so that a read
 // which fails at once is an error like any other.
@@ -23,6 +23,8 @@ type download struct {
 	header  http.Header
 	status  int
 	started bool
+	// check, if set, may still refuse the response at its first byte.
+	check func() error
 }
 
 func newDownload(v *visit, name, media string) *download {
@@ -39,6 +41,11 @@ func (d *download) Header() http.Header { return d.header }
 func (d *download) WriteHeader(status int) { d.status = status }
 
 func (d *download) Write(p []byte) (int, error) {
+	if !d.started && d.check != nil {
+		if err := d.check(); err != nil {
+			return 0, err
+		}
+	}
 	d.start()
 	n, err := d.to.Write(p)
 	if err != nil {
@@ -78,27 +85,66 @@ func (d *download) finish(err error) error {
 }
 
 func (s *Site) sendElement(v *visit, name string) error {
-	// For several ranges, ServeContent goes on reading after it has returned. The whole is a valid answer too.
-	if strings.Contains(v.r.Header.Get("Range"), ",") {
-		v.r.Header.Del("Range")
-	}
 	out := newDownload(v, path.Base(name), unknownType)
-	return out.finish(s.service.Read(v.ctx, v.caller, v.id, name, func(element *repo.Element, body io.ReadSeeker) error {
+	var unmet error
+	err := s.service.Read(v.ctx, v.caller, v.id, name, func(element *repo.Element, body io.ReadSeeker) error {
+		state := elementValidators(element)
+		if unmet = v.checkRead(state); unmet != nil {
+			v.w.Header().Set("Cache-Control", elementCaching)
+			return nil
+		}
 		sum, _ := hex.DecodeString(element.SHA256) // the repository wrote it
 		out.header.Set("Content-Type", servedType(element))
-		out.header.Set("ETag", entityTag(element.SHA256))
+		state.addTo(out.header)
 		out.header.Set("Repr-Digest", "sha-256=:"+base64.StdEncoding.EncodeToString(sum)+":")
-		out.header.Set("Cache-Control", "private, no-cache")
+		out.header.Set("Cache-Control", elementCaching)
 		addLinks(out.header, signpost(s.origin(v.r)+s.pageLink(v, v.id), "collection", "text/html"))
-		http.ServeContent(out, v.r, "", time.UnixMilli(element.Modified), body)
+		http.ServeContent(out, rangeRequest(v.r, state), "", time.Time{}, body)
 		return nil
-	}))
+	})
+	return out.finish(cmp.Or(err, unmet))
+}
+
+// rangeRequest asks http.ServeContent for no more than the range, if that is to be honoured.
+func rangeRequest(r *http.Request, state *validators) *http.Request {
+	wanted, since := r.Header.Get("Range"), r.Header.Get("If-Range")
+	r = &http.Request{Method: r.Method, Header: http.Header{}}
+	// For several ranges, ServeContent goes on reading after it has returned; the whole is a valid answer too.
+	// A date in If-Range never matches, since the bytes may have been replaced within its second.
+	if !strings.Contains(wanted, ",") && (since == "" || since == state.tag) {
+		r.Header.Set("Range", wanted)
+	}
+	return r
 }
 
 func (s *Site) sendZip(v *visit) error {
-	out := newDownload(v, v.id+".zip", "application/zip")
-	if v.r.Method == http.MethodHead {
-		return out.finish(s.service.Authorize(v.ctx, v.caller, dop.Request{Object: v.id, Operation: dop.OpSerializeObject}))
+	if err := s.require(v, dop.Request{Object: v.id, Operation: dop.OpSerializeObject, Params: dop.NewPairs("encoding", "basiczip")}); err != nil {
+		return err
 	}
-	return out.finish(s.service.WriteZip(v.ctx, v.caller, v.id, out))
+	current := func() (*validators, error) {
+		object, err := s.repo.Lookup(v.ctx, v.id) // if it has just been deleted, WriteZip says so
+		if err != nil {
+			return nil, err
+		}
+		state := s.objectValidators(object)
+		return state, v.checkRead(state)
+	}
+	state, err := current()
+	if err != nil {
+		return err
+	}
+	out := newDownload(v, v.id+".zip", "application/zip")
+	if state.addTo(out.header); v.r.Method == http.MethodHead {
+		return out.finish(nil)
+	}
+	// By its first byte the zip has settled on a state of the object, which may be a later one.
+	var unmet error
+	out.check = func() error {
+		if _, unmet = current(); unmet != nil {
+			return badRequest("the object changed as the zip began")
+		}
+		return nil
+	}
+	err = s.service.WriteZip(v.ctx, v.caller, v.id, out)
+	return out.finish(cmp.Or(unmet, err))
 }

@@ -13,7 +13,7 @@ import (
 )
 
 func (s *Site) depositPage(v *visit) error {
-	if err := s.service.Authorize(v.ctx, v.caller, s.onRepository(dop.OpCreateObject)); err != nil {
+	if err := s.require(v, s.onRepository(dop.OpCreateObject)); err != nil {
 		return err
 	}
 	type view struct{ Prefix string }
@@ -28,7 +28,9 @@ func (s *Site) deposit(v *visit) error {
 	if !hasFiles && len(change.Attributes) == 0 {
 		return badRequest("there is nothing to deposit; choose a file, or at least give a title")
 	}
-	change.ID = strings.TrimSpace(change.ID)
+	if change.ID, err = s.typedID(v, change.ID); err != nil {
+		return err
+	}
 	for name, value := range change.Attributes {
 		change.Attributes[name] = asTyped.Replace(value)
 	}
@@ -57,7 +59,7 @@ func (s *Site) rightsTo(access *operations.Access) editRights {
 
 type editView struct {
 	ID, Title, Page string
-	Public          bool
+	Openness        openness
 	Attributes      []attributeRow
 	Files           filesView
 	editRights
@@ -81,24 +83,25 @@ func (s *Site) editPage(v *visit) error { return s.showEdit(v, nil, &problem{}) 
 
 // showEdit shows the rows that were typed, if any, in place of the stored attributes.
 func (s *Site) showEdit(v *visit, typed []attributeRow, outcome *problem) error {
-	access, err := s.describe(v)
+	var files filesView
+	access, err := s.describe(v, func(access *operations.Access) (err error) {
+		files, err = s.filesView(v, access, consoleLink("edit", access.Object.ID))
+		return err
+	})
 	if err != nil {
 		return s.showUnavailable(v, err)
 	}
 	object := access.Object
-	view := editView{ID: object.ID, Page: s.pageLink(v, object.ID), Attributes: typed, editRights: s.rightsTo(access)}
+	view := editView{ID: object.ID, Page: s.pageLink(v, object.ID), Attributes: typed, Files: files, editRights: s.rightsTo(access)}
 	if !view.any() {
-		if err := s.service.Authorize(v.ctx, v.caller, dop.Request{Object: v.id, Operation: dop.OpSetAttributes}); err != nil {
+		if err := s.require(v, dop.Request{Object: v.id, Operation: dop.OpSetAttributes}); err != nil {
 			return err
 		}
 	}
-	if view.Public, err = s.isPublic(v, object); err != nil {
+	if view.Openness, err = s.openness(v, object); err != nil {
 		return err
 	}
 	if view.Title, err = s.title(v, access); err != nil {
-		return err
-	}
-	if view.Files, err = s.filesView(v, access, consoleLink("edit", object.ID)); err != nil {
 		return err
 	}
 	for i, row := range view.Files.Rows {

@@ -69,6 +69,10 @@ func (b *failingBlobs) Get(ctx context.Context, key string, start, length int64)
 }
 
 func newWorld(t *testing.T, configure ...func(*Options)) *world {
+	return newWorldWith(t, operations.Options{}, configure...)
+}
+
+func newWorldWith(t *testing.T, settings operations.Options, configure ...func(*Options)) *world {
 	store, files := storagetest.Embedded(t)
 	w := &world{t: t, blobs: &failingBlobs{BlobStore: files}}
 	w.blobs.failAfter.Store(-1)
@@ -88,7 +92,8 @@ func newWorld(t *testing.T, configure ...func(*Options)) *world {
 		Resolver: directory, Admins: []handle.Ref{admin},
 	})
 	must(t, err)
-	service := operations.New(repository, operations.Options{ID: repositoryID, Admins: []string{adminID}, TempDir: t.TempDir()})
+	settings.ID, settings.Admins, settings.TempDir = repositoryID, []string{adminID}, t.TempDir()
+	service := operations.New(repository, settings)
 	engine := search.New(repository, store, storagetest.Index(t), search.Options{})
 	var indexing sync.WaitGroup
 	indexing.Go(func() { engine.Run(t.Context()) })
@@ -140,6 +145,11 @@ func (v *visitor) do(method, path, body string, headers ...string) answer {
 	for i := 0; i < len(headers); i += 2 {
 		request.Header.Set(headers[i], headers[i+1])
 	}
+	return v.send(request)
+}
+
+func (v *visitor) send(request *http.Request) answer {
+	v.t.Helper()
 	if v.identity != "" {
 		request.SetBasicAuth("300%3A"+v.identity, secret)
 	}
@@ -147,7 +157,7 @@ func (v *visitor) do(method, path, body string, headers ...string) answer {
 	must(v.t, err)
 	defer response.Body.Close()
 	data, err := io.ReadAll(response.Body)
-	return answer{v.t, method + " " + path, response.StatusCode, response.Header, string(data), err}
+	return answer{v.t, request.Method + " " + request.URL.RequestURI(), response.StatusCode, response.Header, string(data), err}
 }
 
 func (v *visitor) get(path string, headers ...string) answer {

@@ -1,6 +1,7 @@
 package web
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -22,12 +23,15 @@ var (
 	descriptionAttributes = []string{"description", "dc.description", "dc:description", "abstract"}
 )
 
+// maxTitleCandidates bounds the search for a file to name an untitled object after.
+const maxTitleCandidates = 1000
+
 type attributeView struct{ Name, Value string }
 
 type objectView struct {
 	ID, Title, Description        string
 	Created, Modified             int64
-	Public                        bool
+	Openness                      openness
 	Attributes                    []attributeView
 	Files                         filesView
 	Previews                      []previewView
@@ -40,19 +44,23 @@ func (s *Site) landingPage(v *visit) error {
 		v.query = nil
 		return s.apiGet(v)
 	}
-	access, err := s.describe(v)
+	var files filesView
+	access, err := s.describe(v, func(access *operations.Access) (err error) {
+		files, err = s.filesView(v, access, s.pageLink(v, access.Object.ID))
+		return err
+	})
 	if err != nil {
 		return s.showUnavailable(v, err)
 	}
-	object, self := access.Object, s.pageLink(v, access.Object.ID)
-	view := objectView{ID: object.ID, Created: object.Created, Modified: object.Modified, Cite: s.citeLink(v.r, object.ID), JSON: apiLink(object.ID)}
-	if view.Public, err = s.isPublic(v, object); err != nil {
+	object := access.Object
+	view := objectView{ID: object.ID, Created: object.Created, Modified: object.Modified, Files: files, JSON: apiLink(object.ID)}
+	if !s.lacksHandle(v, object.ID) {
+		view.Cite = s.citeLink(v.r, object.ID)
+	}
+	if view.Openness, err = s.openness(v, object); err != nil {
 		return err
 	}
 	if view.Title, err = s.title(v, access); err != nil {
-		return err
-	}
-	if view.Files, err = s.filesView(v, access, self); err != nil {
 		return err
 	}
 	values := object.Attributes.Values()
@@ -92,7 +100,9 @@ func (s *Site) showUnavailable(v *visit, err error) error {
 		if len(names) > 0 {
 			view.Name = string(names[0].Data)
 		}
-		addLinks(v.w.Header(), signpost(s.citeLink(v.r, view.ID), "cite-as", ""))
+		if !s.lacksHandle(v, view.ID) {
+			addLinks(v.w.Header(), signpost(s.citeLink(v.r, view.ID), "cite-as", ""))
+		}
 		s.showProblem(v, p.status, view)
 	case errors.Is(err, dop.ErrDenied):
 		view := problemView{Heading: "This object is private", ID: v.id, Message: "Your identity has not been given the right to read it."}
@@ -112,7 +122,9 @@ var plainURL = regexp.MustCompile(`^https?://[\w.~:/?#@!$&'()*+,;=%-]{1,250}$`)
 // addSignposts adds the Link headers of signposting.org, the most useful first.
 func (s *Site) addSignposts(v *visit, view *objectView) {
 	header, origin := v.w.Header(), s.origin(v.r)
-	addLinks(header, signpost(view.Cite, "cite-as", ""))
+	if view.Cite != "" {
+		addLinks(header, signpost(view.Cite, "cite-as", ""))
+	}
 	addLinks(header, signpost(origin+view.JSON, "describedby", "application/json"))
 	addLinks(header, signpost("https://schema.org/AboutPage", "type", ""))
 	for _, attribute := range view.Attributes {
@@ -157,14 +169,18 @@ func (s *Site) title(v *visit, access *operations.Access) (string, error) {
 	if access.Object.Settling {
 		return access.Object.ID, nil // a list of objects must not wait for one
 	}
-	first, more, err := s.elements(v, access, "", 1, false)
-	switch {
-	case len(first) == 0:
-		return access.Object.ID, err
-	case more:
-		return shorten(first[0].Name, 300) + " and other files", nil
+	title, examined := "", 0
+	for element, err := range s.service.Elements(v.ctx, access, "") {
+		if examined++; err != nil || examined > maxTitleCandidates {
+			return cmp.Or(title, access.Object.ID), err
+		} else if isIncidental(element.Name) {
+			continue
+		} else if title != "" {
+			return title + " and other files", nil
+		}
+		title = shorten(element.Name, 300)
 	}
-	return shorten(first[0].Name, 300), nil
+	return cmp.Or(title, access.Object.ID), nil
 }
 
 func shorten(text string, runes int) string {

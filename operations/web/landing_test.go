@@ -27,9 +27,9 @@ func TestLandingPage(t *testing.T) {
 
 	w.admin.do("PATCH", apiLink(id), `{"public": true}`).is(204)
 	page := w.stranger.get("/"+strings.ToUpper(id)+"?utm_source=a;b").is(200, secrets...).lacks("internal.", `id="edit"`)
-	page.has("Link", `<https://hdl.example.org/`+id+`>; rel="cite-as"`).has("Link", `element=chart.png>; rel="item"; type="image/png"`)
+	page.has("Link", `<https://hdl.example.org/`+id+`>; rel="cite-as"`).has("Link", `/chart.png>; rel="item"; type="image/png"`)
 	page.has("Link", `rel="describedby"`).has("Link", `<https://example.org/licence>; rel="license"`)
-	equal(t, "the preview", page.tags("img")[1]["src"], elementLink(id, "chart.png"))
+	equal(t, "the preview", page.tags("img")[1]["src"], fileLink(id, "chart.png"))
 	w.stranger.get("/"+id+"?preview=notes.txt").is(200, "High water").lacks("Preview of chart.png")
 	w.stranger.do("HEAD", "/"+id, "").is(200).has("Link", "cite-as")
 	equal(t, "the JSON", decode[objectJSON](w.stranger.get("/"+id, "Accept", "application/json").is(200)).ID, id)
@@ -130,15 +130,37 @@ func TestManyFilesArePaged(t *testing.T) {
 	first := w.admin.get("/"+id).is(200, "page-099").lacks("page-100").has("Link", `format=zip>; rel="item"`)
 	second := w.admin.get(first.link("rel", "next")).is(200, "page-100", "page-199").lacks("page-200")
 	equal(t, "what follows the end", w.admin.get(second.link("rel", "next")).is(200, "page-200").link("rel", "next"), "")
-	equal(t, "the first file", w.admin.get("/"+id+"?from=page-150").link("class", "name"), elementLink(id, "page-150"))
+	equal(t, "the first file", w.admin.get("/"+id+"?from=page-150").link("class", "name"), fileLink(id, "page-150"))
 }
 
-func TestTextPreviews(t *testing.T) {
-	long := strings.Repeat("é", maxTextPreviewBytes/2-1) + "a"
-	for stored, want := range map[string]string{
-		"caf\xc3\xa9": "café", "caf\xe9": "café", "\xef\xbb\xbfa": "a", "\xff\xfea\x00\xe9\x00": "aé", "ELF\x00\x01": "", long + "\xc3": long,
+func TestAnIDWithoutAHandleIsNotOfferedForCiting(t *testing.T) {
+	w := newWorld(t)
+	for _, id := range []string{"my-thesis", "mistyped/thesis"} {
+		created := decode[createdJSON](w.admin.upload(objectsPath, "id", id).is(201, "no handle was made"))
+		w.admin.get(created.Page).is(200, "has no handle").lacks("cite-as", "Cite this", `id="citation"`)
+	}
+	for typed, id := range map[string]string{
+		" my-thesis ": "my-thesis", "theses/1911": "theses/1911", "/a": "a", prefix + "/b": "b", "hdl:" + prefix + "/c": "c", "https://hdl.handle.net/" + prefix + "/d": "d",
 	} {
-		equal(t, "the preview", decodeText([]byte(stored), "text/plain"), want)
+		page := w.admin.upload(consolePath+"deposit", "id", typed, "title", "T").is(303).header.Get("Location")
+		equal(t, "the page", page, "/"+prefix+"/"+id+"?done=deposited")
+		w.admin.get(page).is(200, "Cite this").has("Link", "cite-as")
+	}
+}
+
+func TestTheBadgeSaysWhatStrangersGet(t *testing.T) {
+	w := newWorld(t)
+	id := w.deposit("title", "Tides", "@open", "1", "@sealed", "2")
+	for rules, badge := range map[string]string{
+		"accept:1037/5,1037/50\t*\t*\n": "Public", "accept:1037/50\t*\t*\n": "Files restricted", "accept:1037/5\t*\t*\n": "Partly public",
+		"reject:1037/5\t*\telementid=sealed\naccept:1037/5,1037/50\t*\t*\n": "Files restricted", "accept:1037/5,1037/50\t" + guestID + "\t*\n": "Private",
+	} {
+		w.admin.do("PUT", elementLink(id, "internal.rights"), rules)
+		for _, page := range []string{"/", "/" + id, consoleLink("edit", id)} {
+			if shown := w.admin.get(page).is(200, ">"+badge+"</span>"); badge != "Public" {
+				shown.lacks(">Public</span>", "download its files")
+			}
+		}
 	}
 }
 

@@ -36,6 +36,15 @@ func apiLink(id string) string {
 
 func elementLink(id, name string) string { return withParam(apiLink(id), "element", name) }
 
+// fileLink ends in the element's name, which is what curl -O and wget save it as, unless no path can say it.
+func fileLink(id, name string) string {
+	isDots := func(text string) bool { return text == "." || text == ".." }
+	if strings.Contains(id+"/", fileSeparator) || isDots(id) || isDots(name) {
+		return elementLink(id, name)
+	}
+	return filesPath + handle.PathEscape(id) + fileSeparator + handle.PathEscape(name)
+}
+
 // handleLink is /ID, for an ID that is a handle and that no route could be mistaken for.
 func handleLink(id string) (link string, ok bool) {
 	if prefix := handle.Prefix(id); handle.CheckName(id) != nil || prefix == "api" || prefix == "console" {

@@ -37,7 +37,7 @@ type listing struct {
 
 // list returns the newest objects that the visitor may know of, from a cursor on.
 func (s *Site) list(v *visit, cursor, limit int64) (found listing, err error) {
-	err = s.service.Perform(v.ctx, v.caller, s.onRepository(dop.OpListObjects), func(*operations.Task) error {
+	err = s.service.Perform(v.ctx, v.caller, s.onRepository(dop.OpListObjects), func(task *operations.Task) error {
 		examined, last := 0, int64(0)
 		var weight pageWeight
 		for object, err := range s.repo.NewestObjects(v.ctx, cursor) {
@@ -56,6 +56,7 @@ func (s *Site) list(v *visit, cursor, limit int64) (found listing, err error) {
 			if visible {
 				found.objects = append(found.objects, &access)
 				weight.add(object.Attributes)
+				task.RecordOutput(dop.NewMessage("misc", "objectid", object.ID))
 			}
 			last = object.Num
 		}
@@ -117,16 +118,34 @@ func (s *Site) elements(v *visit, access *operations.Access, after string, limit
 	return page, false, nil
 }
 
-// describe returns the visitor's access to the object that the request names, if they may read its attributes.
-func (s *Site) describe(v *visit) (found *operations.Access, err error) {
+// describe returns the visitor's access to the object that the request names, if they may
+// read its attributes. The elements that list reads go into the audit with them.
+func (s *Site) describe(v *visit, list func(*operations.Access) error) (found *operations.Access, err error) {
 	err = s.service.Describe(v.ctx, v.caller, v.id, func(access *operations.Access) error {
 		found = access
-		return nil
+		return list(access)
 	})
 	return found, err
 }
 
-func (s *Site) isPublic(v *visit, object *repo.Object) (bool, error) {
-	stranger, err := s.service.Access(v.ctx, operations.Caller{}, object)
-	return stranger.Visible(), err
+// openness is how much of an object strangers may read, in the words of its badge.
+type openness string
+
+const (
+	private     openness = "Private"
+	undescribed openness = "Partly public"
+	filesClosed openness = "Files restricted"
+	public      openness = "Public"
+)
+
+func (s *Site) openness(v *visit, object *repo.Object) (openness, error) {
+	switch stranger, err := s.service.Access(v.ctx, operations.Caller{}, object); {
+	case err != nil || !stranger.Visible():
+		return private, err
+	case !stranger.SeesAttributes():
+		return undescribed, nil
+	case !stranger.ReadsAll():
+		return filesClosed, nil
+	}
+	return public, nil
 }

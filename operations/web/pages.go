@@ -15,6 +15,7 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/dorepo/dorepo/dop"
+	"github.com/dorepo/dorepo/operations"
 )
 
 //go:embed templates static openapi.json
@@ -82,6 +83,15 @@ func render[T any](s *Site, v *visit, p page[T]) error {
 // may reports whether the visitor could perform an operation on the repository.
 func (s *Site) may(v *visit, operation string) bool {
 	return s.service.Authorize(v.ctx, v.caller, s.onRepository(operation)) == nil
+}
+
+// require refuses a visitor who could not make a request. Unlike may, it logs and audits the refusal.
+func (s *Site) require(v *visit, request dop.Request) error {
+	refusal := s.service.Authorize(v.ctx, v.caller, request)
+	if refusal == nil {
+		return nil
+	}
+	return s.service.Perform(v.ctx, v.caller, request, func(*operations.Task) error { return refusal })
 }
 
 func (s *Site) onRepository(operation string) dop.Request {

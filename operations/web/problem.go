@@ -95,6 +95,10 @@ type problemView struct {
 }
 
 func (s *Site) fail(v *visit, err error) {
+	if errors.Is(err, errNotModified) {
+		v.w.WriteHeader(http.StatusNotModified)
+		return
+	}
 	p := s.explain(v, err)
 	if v.wantsJSON() {
 		if p.loginHelps && v.isAPI() {

@@ -11,10 +11,14 @@ import (
 const (
 	objectsPath = "/api/objects"
 	objectPath  = objectsPath + "/{id}"
-	openAPIPath = "/api/openapi.json"
-	consolePath = "/console/"
-	assetsPath  = consolePath + "static/"
-	signInPath  = consolePath + "sign-in"
+	filesPath   = "/api/files/"
+	// fileSeparator parts an ID from an element's name, since both may hold slashes.
+	fileSeparator = "/-/"
+	filePath      = filesPath + "{id}" + fileSeparator + "{name}"
+	openAPIPath   = "/api/openapi.json"
+	consolePath   = "/console/"
+	assetsPath    = consolePath + "static/"
+	signInPath    = consolePath + "sign-in"
 )
 
 // route is one method on one path. http.ServeMux will not do, since it
@@ -33,6 +37,7 @@ func (s *Site) apiRoutes() []route {
 		{http.MethodGet, objectsPath, s.apiList, []string{"q", "sort", "upToDate", "cursor", "limit"}},
 		{http.MethodPost, objectsPath, s.apiCreate, []string{"id", "public", "message", "charset"}},
 		{http.MethodGet, objectPath, s.apiGet, []string{"id", "element", "format", "cursor", "limit"}},
+		{http.MethodGet, filePath, func(v *visit) error { return s.sendElement(v, v.file) }, nil},
 		{http.MethodPut, objectPath, s.apiPut, []string{"id", "element", "append"}},
 		{http.MethodPatch, objectPath, s.apiPatch, []string{"id", "element", "message", "charset"}},
 		{http.MethodDelete, objectPath, s.apiDelete, []string{"id", "element", "message"}},
@@ -65,6 +70,10 @@ func (s *Site) serve(w http.ResponseWriter, r *http.Request) bool {
 	path := r.URL.Path
 	if id, found := strings.CutPrefix(path, objectsPath+"/"); found {
 		path, v.id = objectPath, id
+	} else if rest, found := strings.CutPrefix(path, filesPath); found {
+		if v.id, v.file, _ = strings.Cut(rest, fileSeparator); v.file != "" {
+			path = filePath
+		}
 	} else if path == "/console" || path == "/" && v.method == http.MethodGet && !r.URL.Query().Has("hdl") {
 		path = consolePath
 	}

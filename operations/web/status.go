@@ -2,13 +2,17 @@ package web
 
 import (
 	"cmp"
+	"errors"
 
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/operations"
+	"github.com/dorepo/dorepo/operations/internal/txn"
 	"github.com/dorepo/dorepo/repo"
 )
 
 const recentTransactions = 20
+
+var errAdministratorsOnly = dop.Errorf(dop.ErrDenied, "the status is for administrators only")
 
 type statusView struct {
 	Repository, Page, Version string
@@ -20,11 +24,11 @@ type statusView struct {
 }
 
 func (s *Site) statusPage(v *visit) error {
-	if !s.service.Unrestricted(v.caller) {
-		return dop.Errorf(dop.ErrDenied, "the status is for administrators only")
-	}
 	view := statusView{Repository: s.service.ID(), Page: s.pageLink(v, s.service.ID()), Version: s.options.Version}
-	err := s.service.Perform(v.ctx, v.caller, s.onRepository(dop.OpGetTransactions), func(*operations.Task) (err error) {
+	err := s.service.Perform(v.ctx, v.caller, s.onRepository(dop.OpGetTransactions), func(task *operations.Task) (err error) {
+		if !s.service.Unrestricted(v.caller) {
+			return errAdministratorsOnly
+		}
 		if view.Head, err = s.repo.Head(v.ctx); err != nil {
 			return err
 		}
@@ -32,9 +36,14 @@ func (s *Site) statusPage(v *visit) error {
 			return err
 		}
 		view.Transactions, err = s.repo.RecentTransactions(v.ctx, recentTransactions)
+		for _, shown := range view.Transactions {
+			task.RecordOutput(dop.Message{Type: txn.MessageType, Pairs: txn.Pairs(shown)})
+		}
 		return err
 	})
-	if err != nil {
+	if errors.Is(err, dop.ErrDenied) {
+		return errAdministratorsOnly
+	} else if err != nil {
 		return err
 	}
 	if s.options.Peers != nil {

@@ -1,21 +1,18 @@
 package web
 
 import (
-	"bytes"
-	"crypto/sha256"
+	"cmp"
 	"encoding/base64"
-	"hash"
+	"fmt"
 	"io"
 	"iter"
 	"mime"
 	"mime/multipart"
 	"net/http"
 	"net/url"
-	"slices"
 	"strings"
 
 	"github.com/dorepo/dorepo/operations"
-	"github.com/dorepo/dorepo/repo"
 )
 
 // maxFormFields bounds the fields that precede a form's files.
@@ -27,10 +24,18 @@ const fieldOverhead = 128
 // fileForm is a multipart form. Its fields come first, so that its files can be stored as they arrive.
 type fileForm struct {
 	fields map[string]string
+	body   io.Reader
 	parts  *multipart.Reader
-	ahead  *operations.File // the first file, if there is one
+	ahead  *formPart // the first file, if there is one
 	// changeIsJSON says that the changeField came with that media type.
 	changeIsJSON bool
+}
+
+// formPart is a field or a file.
+type formPart struct {
+	name, media string
+	isFile      bool
+	body        io.Reader
 }
 
 func (v *visit) readFileForm() (*fileForm, error) {
@@ -38,21 +43,24 @@ func (v *visit) readFileForm() (*fileForm, error) {
 	if media != "multipart/form-data" || params["boundary"] == "" {
 		return nil, badRequest("the Content-Type must be multipart/form-data, with a boundary")
 	}
+	if err := checkAsSent(v.r.Header); err != nil {
+		return nil, err
+	}
 	return readFileForm(v.body(), params["boundary"], &v.meter)
 }
 
 func readFileForm(body io.Reader, boundary string, meter *bodyMeter) (*fileForm, error) {
 	// Package multipart takes an end among a part's headers for the end of the form, so it is never shown one.
 	endless := io.MultiReader(body, strings.NewReader("\r\n"), unfinished{})
-	form := &fileForm{fields: map[string]string{}, parts: multipart.NewReader(endless, boundary)}
+	form := &fileForm{fields: map[string]string{}, body: body, parts: multipart.NewReader(endless, boundary)}
 	for room := int64(maxFormBytes); ; {
-		part, file, err := form.next()
-		if part == nil || file != nil {
-			form.ahead = file
+		part, err := form.next()
+		if part == nil || part.isFile {
+			form.ahead = part
 			return form, err
 		}
-		name := part.FormName()
-		value, err := io.ReadAll(io.LimitReader(metered{part, meter}, room+1))
+		name := part.name
+		value, err := io.ReadAll(io.LimitReader(metered{io.NopCloser(part.body), meter}, room+1))
 		if err == nil {
 			err = meter.hold(len(name) + fieldOverhead)
 		}
@@ -66,7 +74,7 @@ func readFileForm(body io.Reader, boundary string, meter *bodyMeter) (*fileForm,
 			return nil, badRequest("the form has the field %q twice", name)
 		}
 		if form.fields[name] = string(value); name == changeField {
-			form.changeIsJSON = strings.HasPrefix(part.Header.Get("Content-Type"), "application/json")
+			form.changeIsJSON = strings.HasPrefix(part.media, "application/json")
 		}
 	}
 }
@@ -75,33 +83,64 @@ type unfinished struct{}
 
 func (unfinished) Read([]byte) (int, error) { return 0, io.ErrUnexpectedEOF }
 
-// next returns the next part, or nil at the end, and the file that it holds, if it does.
-func (f *fileForm) next() (*multipart.Part, *operations.File, error) {
+// next returns the next part, or nil at the end.
+func (f *fileForm) next() (*formPart, error) {
 	for {
-		part, err := f.parts.NextPart()
+		raw, err := f.parts.NextPart()
 		if err == io.EOF { // a wrapped EOF is a form that was cut short
-			return nil, nil, nil
+			return nil, f.finish()
 		} else if err != nil {
-			return nil, nil, cutOff(err)
+			return nil, cutOff(err)
 		}
-		name, isFile, err := elementName(part)
-		if err != nil || !isFile {
-			return part, nil, err
+		part, err := newFormPart(raw)
+		if err != nil || !part.isFile || part.name != "" {
+			return part, err
 		}
-		if name == "" {
-			// A file input that was left empty. Bytes under no name would be lost.
-			if n, _ := io.CopyN(io.Discard, part, 1); n > 0 {
-				return nil, nil, badRequest("a file of the form has no name")
-			}
-			continue
+		// A file input that was left empty. Bytes under no name would be lost.
+		if n, _ := io.CopyN(io.Discard, raw, 1); n > 0 {
+			return nil, badRequest("a file of the form has no name")
 		}
-		file := &operations.File{Name: name, Body: senderReader{part}}
-		// A browser only guesses the type from the name, and not always well.
-		if typeByName(name) == "" {
-			file.Attributes = typeAttributes(part.Header.Get("Content-Type"))
-		}
-		return part, file, nil
 	}
+}
+
+// finish reads to the end of the body, which is where its checksums are checked.
+func (f *fileForm) finish() error {
+	_, err := io.CopyN(io.Discard, f.body, maxFormBytes)
+	if err == io.EOF {
+		return nil
+	}
+	return cmp.Or(err, badRequest("more than %d bytes follow the end of the form", maxFormBytes))
+}
+
+func newFormPart(raw *multipart.Part) (*formPart, error) {
+	header := http.Header(raw.Header)
+	name, isFile, err := elementName(raw)
+	if err := cmp.Or(err, checkAsSent(header)); err != nil {
+		return nil, err
+	} else if !isFile {
+		name = raw.FormName()
+	}
+	var body io.Reader = raw
+	if strings.EqualFold(header.Get("Content-Transfer-Encoding"), "base64") {
+		body = base64.NewDecoder(base64.StdEncoding, raw)
+	}
+	body = newCheckedReader(senderReader{body}, fmt.Sprintf("the part %.200q", name), header)
+	return &formPart{name, header.Get("Content-Type"), isFile, body}, nil
+}
+
+func (p *formPart) file() (operations.File, error) {
+	file := operations.File{Name: p.name, Body: p.body}
+	switch {
+	case !p.isFile:
+		return file, badRequest("the field %q follows a file; send all fields before the first file", p.name)
+	case isReserved(p.name):
+		// It would be left out of every listing, and a stray internal.rights would decide who may read the object.
+		return file, badRequest("the file %.200q has a name that servers keep for rules and keys; rename it, or its folder", p.name)
+	case typeByName(p.name) == "" || strings.Contains(statedType(p.media), "charset="):
+		// Otherwise a browser only guesses the type from the name, and not always well.
+		file.Attributes = typeAttributes(p.media)
+	}
+	return file, nil
 }
 
 // browserEscapes undoes what browsers and curl do to a file's name.
@@ -126,12 +165,15 @@ func elementName(part *multipart.Part) (name string, isFile bool, err error) {
 // files yields each file once the one before has been read.
 func (f *fileForm) files() iter.Seq2[operations.File, error] {
 	return func(yield func(operations.File, error) bool) {
-		for file := f.ahead; file != nil && yield(*file, nil); {
-			part, following, err := f.next()
-			if err == nil && part != nil && following == nil {
-				err = badRequest("the field %q follows a file; send all fields before the first file", part.FormName())
+		for part := f.ahead; part != nil; {
+			file, err := part.file()
+			if err == nil {
+				if !yield(file, nil) {
+					return
+				}
+				part, err = f.next()
 			}
-			if file = following; err != nil {
+			if err != nil {
 				yield(operations.File{}, err)
 				return
 			}
@@ -139,63 +181,13 @@ func (f *fileForm) files() iter.Seq2[operations.File, error] {
 	}
 }
 
-// precondition is the request's If-Match and If-None-Match as a test that the commit applies, or nil.
-func precondition(header http.Header) func(*repo.Element) bool {
-	match, noneMatch := entityTags(header, "If-Match"), entityTags(header, "If-None-Match")
-	if match == nil && noneMatch == nil {
-		return nil
+// checkAsSent refuses a body, or a part of a form, whose bytes are not the ones to keep.
+func checkAsSent(header http.Header) error {
+	if encoding := header.Get("Content-Encoding"); encoding != "" && !strings.EqualFold(encoding, "identity") {
+		return refuse(http.StatusUnsupportedMediaType, "bytes are stored as they come, so send them without a Content-Encoding")
 	}
-	return func(element *repo.Element) bool {
-		if element == nil {
-			return match == nil
-		}
-		is := func(tag string) bool { return tag == "*" || tag == entityTag(element.SHA256) }
-		isWeakly := func(tag string) bool { return is(strings.TrimPrefix(tag, "W/")) }
-		return (match == nil || slices.ContainsFunc(match, is)) && !slices.ContainsFunc(noneMatch, isWeakly)
+	if header.Get("Content-Range") != "" {
+		return badRequest("an element is written whole, or added to with the parameter append; Content-Range is not taken")
 	}
-}
-
-func entityTags(header http.Header, name string) (tags []string) {
-	for _, line := range header.Values(name) {
-		for tag := range strings.SplitSeq(line, ",") {
-			tags = append(tags, strings.TrimSpace(tag))
-		}
-	}
-	return tags
-}
-
-// checkedBody is the body, which fails at its end unless it has the SHA-256 that Content-Digest (RFC 9530) gives.
-func (v *visit) checkedBody() (io.Reader, error) {
-	if encoding := v.r.Header.Get("Content-Encoding"); encoding != "" && encoding != "identity" {
-		return nil, refuse(http.StatusUnsupportedMediaType, "bytes are stored as they come, so send them without a Content-Encoding")
-	}
-	if v.r.Header.Get("Content-Range") != "" {
-		return nil, badRequest("an element is written whole, or added to with the parameter append; Content-Range is not taken")
-	}
-	for stated := range strings.SplitSeq(v.r.Header.Get("Content-Digest"), ",") {
-		if encoded, found := strings.CutPrefix(strings.TrimSpace(stated), "sha-256="); found {
-			want, err := base64.StdEncoding.DecodeString(strings.Trim(encoded, ":"))
-			if err != nil || len(want) != sha256.Size {
-				return nil, badRequest("Content-Digest must have the form sha-256=:BASE64:")
-			}
-			return &digestReader{v.body(), sha256.New(), want}, nil
-		}
-	}
-	return v.body(), nil
-}
-
-type digestReader struct {
-	from io.Reader
-	sum  hash.Hash
-	want []byte
-}
-
-func (r *digestReader) Read(p []byte) (int, error) {
-	n, err := r.from.Read(p)
-	r.sum.Write(p[:n])
-	if err == io.EOF && !bytes.Equal(r.sum.Sum(nil), r.want) {
-		// Without the last bytes, or a reader that has its fill would drop the error.
-		return 0, badRequest("the bytes do not match their Content-Digest")
-	}
-	return n, err
+	return nil
 }

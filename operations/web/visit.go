@@ -1,6 +1,7 @@
 package web
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -12,7 +13,8 @@ import (
 	"strconv"
 	"strings"
 
-	"golang.org/x/text/encoding"
+	strictjson "github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 
@@ -32,6 +34,7 @@ type visit struct {
 	method string // GET for HEAD
 	query  url.Values
 	id     string // the object or handle that it names
+	file   string // the element that its path names
 
 	who       handle.Ref // zero for a stranger
 	caller    operations.Caller
@@ -126,31 +129,37 @@ func (v *visit) keptBody() io.ReadCloser {
 
 func readJSON[T any](v *visit, into *T) error { return decodeJSON(v.keptBody(), into) }
 
-func decodeJSON[T any](text io.Reader, into *T) error {
-	// Some editors start a file with a byte-order mark, or save it as UTF-16. Package json would garble any other encoding in silence.
-	asUTF8 := transform.Chain(unicode.BOMOverride(transform.Nop), encoding.UTF8Validator)
-	decoder := json.NewDecoder(transform.NewReader(text, asUTF8))
-	decoder.DisallowUnknownFields()
-	if err := decoder.Decode(into); errors.Is(err, io.EOF) {
+func decodeJSON[T any](from io.Reader, into *T) error {
+	// Some editors start a file with a byte-order mark, or save it as UTF-16.
+	text, err := io.ReadAll(transform.NewReader(from, unicode.BOMOverride(transform.Nop)))
+	if err == nil && len(bytes.TrimSpace(text)) == 0 {
 		return badRequest("the body is empty; it must be a JSON object, if only {}")
-	} else if err != nil {
-		return unreadable("JSON", err)
+	} else if err == nil {
+		// Of a key that comes twice, encoding/json would keep the last, and it would garble what is not UTF-8.
+		err = strictjson.Unmarshal(text, into, strictjson.RejectUnknownMembers(true), strictjson.MatchCaseInsensitiveNames(true))
 	}
-	if _, err := decoder.Token(); err != io.EOF {
-		return badRequest("something follows the JSON object")
+	if err != nil {
+		return unreadable("JSON", err)
 	}
 	return nil
 }
 
 func unreadable(what string, err error) error {
-	if errors.Is(err, errNoRoom) {
-		return errNoRoom
+	if errors.Is(err, errNoRoom) || dop.CodeOf(err) != 0 {
+		return err
 	}
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
 		return refuse(http.StatusRequestEntityTooLarge, "the %s is larger than the limit of %d bytes", what, maxFormBytes)
 	}
-	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
-		return badRequest("the JSON has a value of the wrong type (%s) at byte %d; the values of attributes are strings", wrong.Value, wrong.Offset)
+	if wrong, ok := errors.AsType[*strictjson.SemanticError](err); ok && errors.Is(err, strictjson.ErrUnknownName) {
+		return badRequest("the JSON has the unknown key %.200q", wrong.JSONPointer.LastToken())
+	} else if ok {
+		return badRequest("the JSON has a value of the wrong type at %.200q; the values of attributes are strings", wrong.JSONPointer)
+	}
+	if wrong, ok := errors.AsType[*jsontext.SyntacticError](err); ok && errors.Is(err, jsontext.ErrDuplicateName) {
+		return badRequest("the JSON has the key %.200q twice; an attribute has one value, so join them, or use two keys", wrong.JSONPointer.LastToken())
+	} else if ok {
+		return badRequest("the JSON cannot be read at byte %d: %v", wrong.ByteOffset, wrong.Err)
 	}
 	return badRequest("the %s cannot be read: %v", what, err)
 }

@@ -94,6 +94,9 @@ func New(options Options) *Site {
 // routes nor an object's identifier to proxy, the Handle proxy.
 func (s *Site) Handler(proxy http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.Method != http.MethodGet && r.Method != http.MethodHead {
+			r = withCheckedBody(r)
+		}
 		if !s.serve(w, r) {
 			proxy.ServeHTTP(w, s.forProxy(r))
 		}

@@ -33,9 +33,11 @@ async function* filesOf(entry) {
     return;
   }
   const reader = entry.createReader();
-  for (let batch; (batch = await new Promise((done, fail) => reader.readEntries(done, fail))).length; ) {
+  let empty = true;
+  for (let batch; (batch = await new Promise((done, fail) => reader.readEntries(done, fail))).length; empty = false) {
     for (const child of batch) yield* filesOf(child);
   }
+  if (empty) yield [`${entry.fullPath.slice(1)}/.dorepo-empty`, new Blob()];
 }
 
 function enhanceUpload(form) {
@@ -52,14 +54,15 @@ function enhanceUpload(form) {
   function showChosen() {
     list.replaceChildren();
     for (const [name, file] of [...chosen].slice(0, maxListed)) {
-      const remove = make("button", { type: "button", className: "link", textContent: "Remove", ariaLabel: `Remove ${name}` });
+      const shown = name.replace(/\/\.dorepo-empty$/, "/");
+      const remove = make("button", { type: "button", className: "link", textContent: "Remove", ariaLabel: `Remove ${shown}` });
       remove.addEventListener("click", () => {
         chosen.delete(name);
         showChosen();
         input.focus();
       });
       list.appendChild(make("li")).append(
-        make("span", { textContent: name }), make("span", { className: "muted", textContent: formatSize(file.size) }), remove);
+        make("span", { textContent: shown }), make("span", { className: "muted", textContent: formatSize(file.size) }), remove);
     }
     if (chosen.size > maxListed) list.append(make("li", { className: "muted", textContent: `and ${chosen.size - maxListed} more` }));
   }

@@ -101,7 +101,7 @@ func TestBrowserDepositsFindsPublishesAndDownloads(t *testing.T) {
 	data := noise(3 << 20)
 	file := writeFile(t, name, data)
 	folder := filepath.Join(t.TempDir(), "notes")
-	must(t, os.Mkdir(folder, 0o700))
+	must(t, os.MkdirAll(filepath.Join(folder, "drafts"), 0o700))
 	must(t, os.WriteFile(filepath.Join(folder, "tides.txt"), []byte("High water at noon"), 0o600))
 
 	tab.goesTo(chromedp.Navigate(printedSignInLink(t, s)), 200, testPrefix+"/admin")
@@ -109,11 +109,11 @@ func TestBrowserDepositsFindsPublishesAndDownloads(t *testing.T) {
 	tab.do(typeInto("[name=title]", "Harbour survey"), typeInto("[name=id]", testPrefix+"/admin"),
 		chromedp.SetUploadFiles(chromedp.CSS("[type=file]"), []string{file}))
 	tab.drop(folder)
-	tab.do(chromedp.WaitVisible(chromedp.CSS(".chosen li:nth-child(2)")))
+	tab.do(chromedp.WaitVisible(chromedp.CSS(".chosen li:nth-child(3)")))
 	// The ID is taken. What was typed and chosen outlasts the refusal.
 	tab.do(clickOn("#deposit"), chromedp.WaitVisible(chromedp.CSS(".failure")))
 	tab.do(typeInto("[name=id]", "/../survey #1+2%"))
-	tab.goesTo(clickOn("#deposit"), 200, "is deposited", name, "notes/tides.txt", "High water at noon")
+	tab.goesTo(clickOn("#deposit"), 200, "is deposited", name, "notes/drafts/", "Empty folder", "notes/tides.txt", "High water at noon")
 
 	tab.goesTo(clickOn(".brand"), 200)
 	tab.goesTo(typeInto("[name=q]", "harbour"+kb.Enter), 200, "1 object found")

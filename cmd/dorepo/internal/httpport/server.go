@@ -88,7 +88,8 @@ func (s *Server) serve(w http.ResponseWriter, original *http.Request) {
 	}()
 	if r.ContentLength != 0 {
 		body := &movingBody{ReadCloser: r.Body, control: http.NewResponseController(w), timeout: s.opts.Limits.ProgressTimeout}
-		body.renew() // a body that the handler ignores is read too, to be discarded
+		body.atEnd = func() { r.Trailer = original.Trailer } // one that was not announced reaches only the original
+		body.renew()                                         // a body that the handler ignores is read too, to be discarded
 		if s.opts.OwnDeadline == nil || !s.opts.OwnDeadline(r) {
 			r.Body = body
 		}
@@ -128,6 +129,7 @@ type movingBody struct {
 	io.ReadCloser
 	control *http.ResponseController
 	timeout time.Duration
+	atEnd   func()
 	ended   bool // net/http then clears the deadline, and another would cancel the request
 }
 
@@ -140,7 +142,10 @@ func (b *movingBody) Read(p []byte) (int, error) {
 		b.renew()
 	}
 	n, err := b.ReadCloser.Read(p)
-	b.ended = b.ended || err != nil
+	if err != nil && !b.ended {
+		b.ended = true
+		b.atEnd()
+	}
 	return n, err
 }
 
