@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -25,7 +26,9 @@ func Main(release string) {
 	// A second signal ends the process at once.
 	context.AfterFunc(ctx, stop)
 	if err := NewRootCommand(versionOf(release)).ExecuteContext(ctx); err != nil {
-		fmt.Fprintln(os.Stderr, "dorepo:", terminal.PrintableLines(err.Error()))
+		// Cobra indents its suggestions with tabs, which would be escaped.
+		message := strings.ReplaceAll(strings.TrimRight(err.Error(), "\n"), "\n\t", "\n  ")
+		fmt.Fprintln(os.Stderr, "dorepo:", terminal.PrintableLines(message))
 		os.Exit(1)
 	}
 }

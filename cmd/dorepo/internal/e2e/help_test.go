@@ -24,5 +24,6 @@ func TestMistypedCommandLinesFail(t *testing.T) {
 			runProgram(t, nil, cmd.Name(), "nonsense").fails(t, `unknown command "nonsense"`)
 		}
 	}
+	runProgram(t, nil, "serch").fails(t, "Did you mean this?\n  ", "  search\n")
 	runProgram(t, nil, "handle", "ls", "--homed", "--derived").fails(t, "[derived homed] were all set")
 }

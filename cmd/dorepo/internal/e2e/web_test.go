@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"net/http/cookiejar"
 	"regexp"
@@ -101,6 +102,30 @@ func TestObjectsOverHTTP(t *testing.T) {
 			t.Error("the token is in the log")
 		}
 	})
+}
+
+func TestAChecksumInAnUnannouncedTrailerIsNotIgnored(t *testing.T) {
+	t.Parallel()
+	s := startServer(t)
+	conn, err := net.Dial("tcp", s.info.HTTP.String())
+	must(t, err)
+	defer conn.Close()
+	// This is the Handle API, which the objects' routes share their check with.
+	_, err = io.WriteString(conn, "POST /api/sessions HTTP/1.1\r\nHost: x\r\nConnection: close\r\nContent-Type: application/json\r\nTransfer-Encoding: chunked\r\n\r\n"+
+		"2\r\n{}\r\n0\r\nContent-MD5: JfnnlDI7RTiF9RgfG2JNCw==\r\n\r\n")
+	must(t, err)
+	answer, err := io.ReadAll(conn)
+	must(t, err)
+	wantPhrases(t, string(answer), " 400 ", "the trailer Content-Md5")
+}
+
+func TestAReadOnlyServerSuggestsNoWrite(t *testing.T) {
+	t.Parallel()
+	s := startServer(t, "--write-at", "the main server")
+	printedSignInLink(t, s) // which comes last
+	if wantPhrases(t, s.log(), "write to the main server", "dorepo ls"); strings.Contains(s.log(), "dorepo put") {
+		t.Error("it suggests put")
+	}
 }
 
 func TestConsoleForAnyIdentityUntilItsKeyGoes(t *testing.T) {

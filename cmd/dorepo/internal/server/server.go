@@ -78,6 +78,9 @@ func (s *Server) lockFolder(context.Context) error {
 // Info describes the server.
 func (s *Server) Info() datadir.Info { return *s.info }
 
+// WriteAt says where to write, if the server is read-only.
+func (s *Server) WriteAt() string { return s.operations.ReadOnly() }
+
 // Hints says what else there is to try.
 func (s *Server) Hints() []string { return s.hints }
 

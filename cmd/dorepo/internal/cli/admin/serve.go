@@ -53,7 +53,11 @@ func greet(out io.Writer, running *server.Server, data string) {
 	if data != settings.DefaultData {
 		flag = " --data " + terminal.ShellWord(data)
 	}
-	fmt.Fprintf(out, "\nTry, in another terminal:\n  dorepo put%[1]s FILE\n  dorepo get%[1]s ID\n", flag)
+	try := "Try, in another terminal:\n  dorepo put" + flag + " FILE"
+	if writeAt := running.WriteAt(); writeAt != "" {
+		try = "This server is read-only; write to " + terminal.PrintableLines(writeAt) + ".\nTry, in another terminal:\n  dorepo ls" + flag
+	}
+	fmt.Fprintf(out, "\n%s\n  dorepo get%s ID\n", try, flag)
 	for _, hint := range running.Hints() {
 		fmt.Fprintf(out, "\n%s\n", hint)
 	}
