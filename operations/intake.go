@@ -130,7 +130,7 @@ func (in *intake) admit(ctx context.Context, part *repo.Part, writesBytes bool) 
 	if in.creates() {
 		return in.check(part, writesBytes)
 	}
-	stored, err := in.service.storedName(ctx, in.change.Object, part.Name)
+	stored, err := in.service.StoredName(ctx, in.change.Object, part.Name)
 	if err != nil {
 		return err
 	}

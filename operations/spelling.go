@@ -41,8 +41,8 @@ func spellings(name string) []string {
 	return slices.DeleteFunc(all, func(other string) bool { return other == name })
 }
 
-// storedName returns the name of the one element that a name stands for, or else the name itself.
-func (s *Service) storedName(ctx context.Context, object *repo.Object, name string) (string, error) {
+// StoredName returns the name of the one element that a name stands for, or else the name itself. It checks no rights.
+func (s *Service) StoredName(ctx context.Context, object *repo.Object, name string) (string, error) {
 	if isGuarded(name) || s.repo.CheckElementName(name) != nil {
 		return name, nil
 	}
@@ -80,7 +80,7 @@ func (s *Service) respell(ctx context.Context, task *Task) error {
 	}
 	task.respelled = true
 	asked := task.element()
-	stored, err := s.storedName(ctx, task.Access.Object, asked)
+	stored, err := s.StoredName(ctx, task.Access.Object, asked)
 	if err != nil || stored == asked {
 		return err
 	}

@@ -133,6 +133,9 @@ func (s *Site) revisionWanted(v *visit) (string, error) {
 	}
 	state := s.objectValidators(object)
 	if name != "" {
+		if name, err = s.service.StoredName(v.ctx, object, name); err != nil {
+			return never, err
+		}
 		element, err := s.repo.Element(v.ctx, object, name)
 		if err != nil && !errors.Is(err, repo.ErrNoElement) {
 			return never, err

@@ -74,6 +74,8 @@ func TestConditionsOnWhatIsAbsent(t *testing.T) {
 	id := w.deposit("title", "Tides")
 	w.admin.do("PATCH", elementLink(id, "a"), `{"attributes": {"k": "v"}}`, "If-Match", "*").is(412)
 	w.admin.do("PATCH", elementLink(id, "a"), `{"attributes": {"k": "v"}}`, "If-None-Match", "*").is(204)
+	w.admin.do("PUT", elementLink(id, "u\u0308"), "from a Mac").is(201)
+	w.admin.do("PATCH", elementLink(id, "\u00fc"), `{"attributes": {"k": "v"}}`, "If-None-Match", "*").is(412)
 	w.admin.do("PUT", elementLink(id, "b"), "new", "If-Unmodified-Since", past).is(201)
 	w.admin.do("DELETE", apiLink(prefix+"/never"), "", "If-Match", `"x"`).is(404)
 	w.admin.do("POST", objectsPath, "{}", "If-Match", `"x"`).is(412)
