@@ -2,11 +2,11 @@ package e2e
 
 import (
 	"bytes"
+	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"net/http/cookiejar"
 	"regexp"
@@ -107,7 +107,7 @@ func TestObjectsOverHTTP(t *testing.T) {
 func TestAChecksumInAnUnannouncedTrailerIsNotIgnored(t *testing.T) {
 	t.Parallel()
 	s := startServer(t)
-	conn, err := net.Dial("tcp", s.info.HTTP.String())
+	conn, err := tls.Dial("tcp", s.info.HTTP.String(), &tls.Config{InsecureSkipVerify: true})
 	must(t, err)
 	defer conn.Close()
 	// This is the Handle API, which the objects' routes share their check with.
