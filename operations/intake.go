@@ -33,6 +33,7 @@ func (s *Service) newIntake(ctx context.Context, task *Task, change *Change) (*i
 	in := &intake{service: s, task: task, public: change.Public, keep: change.Keep, change: repo.Change{
 		Delete: change.Delete, Attributes: change.Attributes, Unset: change.Unset, Message: change.Message, Revision: change.Revision,
 	}}
+	task.recordChange(in)
 	switch {
 	case !change.Create:
 		in.change.Object = task.Access.Object
@@ -126,6 +127,7 @@ func (in *intake) check(part *repo.Part, writesBytes bool) error {
 
 // admit counts a part and checks it, before its bytes are taken. It gives the part the stored spelling of its name.
 func (in *intake) admit(ctx context.Context, part *repo.Part, writesBytes bool) error {
+	in.task.recordPart(part, writesBytes)
 	if in.parts++; in.parts > in.service.options.MaxZipEntries {
 		return dop.Errorf(dop.ErrBadRequest, "the deposit is past the limit of %d files", in.service.options.MaxZipEntries)
 	}
@@ -135,7 +137,7 @@ func (in *intake) admit(ctx context.Context, part *repo.Part, writesBytes bool) 
 	if in.creates() {
 		return in.check(part, writesBytes)
 	}
-	stored, err := in.service.storedName(ctx, in.change.Object, part.Name)
+	stored, err := in.service.StoredName(ctx, in.change.Object, part.Name)
 	if err != nil {
 		return err
 	}
@@ -166,11 +168,8 @@ func (in *intake) addFiles(ctx context.Context, files iter.Seq2[File, error]) er
 		if err == nil {
 			err = in.admit(ctx, &part, file.Body != nil)
 		}
-		if file.Body != nil {
-			file.Body = in.task.input(file.Body)
-		}
 		if err == nil {
-			err = in.store(ctx, part, file.Body)
+			err = in.store(ctx, part, in.task.fileInput(&part, file.Body))
 		}
 		if err != nil {
 			return err
