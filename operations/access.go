@@ -63,36 +63,22 @@ func (s *Service) access(ctx context.Context, caller Caller, object *repo.Object
 	if a.full || !object.Live() {
 		return a, nil
 	}
-	own, err := ownRules()
-	if err == nil {
-		a.rules, a.ownRules, err = s.rules.rules.of(ctx, object.ID, own)
+	element, err := ownRules()
+	holder := object.ID
+	if a.ownRules = hasBytes(element); err == nil && !a.ownRules {
+		holder = s.options.ID
+		element, err = s.repo.Internal(ctx, holder, rights.DefaultElement)
 	}
-	if err == nil && !a.ownRules {
-		a.rules, _, err = s.rules.rules.get(ctx, s.options.ID, rights.DefaultElement)
+	if err == nil && hasBytes(element) {
+		a.rules, a.lists, err = s.rulesFor(ctx, a.identities, holder, element)
 	}
 	if err != nil {
 		return Access{}, withCode(err)
 	}
-	usable := true
-	if a.rules != nil {
-		if a.lists, usable, err = s.lists(ctx); err != nil {
-			return Access{}, withCode(err)
-		}
-	}
-	if !usable || a.ownRules && a.rules == nil {
-		// What cannot be read may have rejected anyone.
-		a.rules, a.creator = nil, a.creator && !a.ownRules
+	if a.ownRules && a.rules == nil {
+		a.creator = false // what cannot be read may have rejected anyone
 	}
 	return a, nil
-}
-
-// lists returns the repository's named lists; they are not usable if they do not parse.
-func (s *Service) lists(ctx context.Context) (lists rights.Lists, usable bool, err error) {
-	parsed, found, err := s.rules.lists.get(ctx, s.options.ID, rights.ListsElement)
-	if parsed == nil {
-		return rights.Lists{}, !found, err
-	}
-	return *parsed, true, nil
 }
 
 // Allows reports whether the caller's rights cover an operation with these
@@ -125,6 +111,10 @@ func (a *Access) Allows(operation string, params dop.Pairs) bool {
 		return a.Reads(rulesElement(params))
 	case opChange, opStage, opStaged, opUnstage:
 		return a.allowsChange(params)
+	case dop.OpGrantKey:
+		return a.allowsStoring(operation, grantedKeyPrefix, params)
+	case dop.OpAddCredential:
+		return a.allowsStoring(operation, credentialsElement, params)
 	}
 	need := rights.AnyLine
 	if known := a.service.table[operation]; known != nil && known.Reserved {
@@ -180,6 +170,18 @@ func (a *Access) allowsChange(params dop.Pairs) bool {
 	}
 	return slices.ContainsFunc([]string{dop.OpPutElement, dop.OpDeleteElement, dop.OpSetAttributes, dop.OpDeleteAttributes, dop.OpDeleteObject},
 		func(write string) bool { return a.Allows(write, nil) || a.allowsSome(a.service.table[write]) })
+}
+
+// allowsStoring decides an operation that stores an element by another way than
+// 1037/6. Whoever is denied that needs a line that names this one.
+func (a *Access) allowsStoring(operation, element string, params dop.Pairs) bool {
+	asked := ruleParams{rest: params}
+	if a.decide(operation, asked, rights.AnyLine) != rights.Accept {
+		return false
+	}
+	put := a.decide(dop.OpPutElement, ruleParams{element: element}, rights.AnyLine)
+	barred := len(a.request(dop.OpPutElement, nil).Identities) < len(a.identities)
+	return put == rights.Accept || put == rights.NoMatch && !barred || a.decide(operation, asked, rights.NamedOperation) == rights.Accept
 }
 
 func (a *Access) allowsPut(params dop.Pairs) bool {
@@ -250,14 +252,20 @@ func isGuarded(element string) bool {
 
 func (a *Access) decide(operation string, params rights.Params, need rights.Need) rights.Verdict {
 	request := a.request(operation, params)
-	if a.creator && need != rights.NamedOperation && (!a.ownRules || !a.rules.RejectsByName(request)) {
+	creator := a.creator && (len(request.Identities) == len(a.identities) || a.identities[0] == a.service.repo.Case().Key(a.Object.Creator))
+	if creator && need != rights.NamedOperation && (!a.ownRules || a.rules.DecideByName(request, need) != rights.Reject) {
 		return rights.Accept
 	}
 	return a.rules.Decide(request, need)
 }
 
+// request leaves out the issuers of certificates that the rules bar.
 func (a *Access) request(operation string, params rights.Params) *rights.Request {
-	return &rights.Request{Operation: operation, Identities: a.identities, Params: params, Lists: a.lists}
+	request := &rights.Request{Operation: operation, Identities: a.identities, Params: params, Lists: a.lists}
+	if a.rules.BarsCertificates(request) {
+		request.Identities = a.identities[:1]
+	}
+	return request
 }
 
 // ruleParams shows rules the element that an operation will really touch, and

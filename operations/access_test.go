@@ -342,9 +342,11 @@ func TestPublicAndPrivate(t *testing.T) {
 	equal(t, column(t, s.admin.do(id, "dorepo/rights"), "roles"), "read,write read")
 	must(t, s.service.SetPublic(t.Context(), admin, id, false))
 	refused(t, guest.try(id, dop.OpGetElement, "elementid", "e"), dop.ErrDenied)
-	equal(t, column(t, s.admin.do(id, "dorepo/rights"), "inherited"), "1")
 
 	s.admin.put(s.id, rights.DefaultElement, "accept:* * *\naccept:1037/5 1037/anon *")
+	refused(t, guest.try(id, dop.OpGetElement, "elementid", "e"), dop.ErrDenied)
+	id = s.admin.create("e", "x")
+	guest.get(id, "e")
 	must(t, s.service.SetPublic(t.Context(), admin, id, false))
 	refused(t, guest.try(id, dop.OpGetElement, "elementid", "e"), dop.ErrDenied)
 	refused(t, s.admin.try(id, "dorepo/grant", "caller", "*", "role", "boss"), dop.ErrBadRequest, "read, write")

@@ -59,7 +59,7 @@ func TestOneOperationMakesAWholeChange(t *testing.T) {
 
 	ann.change(id, putLines("a", "new")+"remove:elementid=b\nset:elementid=c&att.k=w\nrevoke:caller=*\n", "unset", "draft", "revision", made.Get("revision"))
 	described := ann.do(id, dop.OpGetAttributes)
-	equal(t, column(t, described, "elementid")+" "+column(t, described, "att.k")+" "+column(t, described, "att.title"), "a c v w T")
+	equal(t, column(t, described, "elementid")+" "+column(t, described, "att.k")+" "+column(t, described, "att.title"), "a c internal.rights v w T")
 	lacks(t, described, "draft", "mtime")
 	refused(t, stranger.try(id, dop.OpGetElement, "elementid", "a"), dop.ErrDenied)
 

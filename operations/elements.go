@@ -27,6 +27,10 @@ func (s *Service) store(ctx context.Context, task *Task, element string, input i
 	if err := s.repo.CheckElementName(element); err != nil {
 		return repo.Content{}, err
 	}
+	input, err := s.checkedRules(ctx, task.Access.Object, element, input, options.Append)
+	if err != nil {
+		return repo.Content{}, err
+	}
 	change, part := repo.Change{Upload: s.repo.NewUpload(), If: options.If}, repo.Part{Name: element, Attributes: options.Attributes}
 	defer change.Upload.Close()
 	if options.Append {

@@ -21,13 +21,14 @@ type intake struct {
 	change  repo.Change
 	rights  []RightsChange
 	public  *bool
+	rules   map[string][]byte // the parts that hold rules
 	keep    bool
 	parts   int
 }
 
 // newIntake returns an intake, which must be closed after the commit.
 func (s *Service) newIntake(ctx context.Context, task *Task, change *Change) (*intake, error) {
-	in := &intake{service: s, task: task, public: change.Public, keep: change.Keep, change: repo.Change{
+	in := &intake{service: s, task: task, public: change.Public, keep: change.Keep, rules: map[string][]byte{}, change: repo.Change{
 		Delete: change.Delete, Attributes: change.Attributes, Unset: change.Unset, Message: change.Message, Revision: change.Revision,
 	}}
 	task.recordChange(in)
@@ -152,6 +153,9 @@ func (in *intake) store(ctx context.Context, part repo.Part, body io.Reader) err
 		}
 		part.Content = &content
 	}
+	if holdsRules(part.Name) && part.Content != nil {
+		in.rules[part.Name] = part.Content.Data
+	}
 	return in.change.Upload.Queue(part)
 }
 
@@ -190,11 +194,14 @@ func (in *intake) commit(ctx context.Context) (object *repo.Object, err error) {
 	if err := in.checkObject(); err != nil {
 		return nil, err
 	}
+	if object = in.change.Object; in.creates() {
+		object = &repo.Object{ID: in.change.ID, Key: in.service.repo.Case().Key(in.change.ID), Creator: in.change.Creator}
+	}
+	if err := in.service.checkRules(ctx, object, in.rules); err != nil {
+		return nil, err
+	}
 	if in.changesRights() {
-		if object = in.change.Object; in.creates() {
-			object = &repo.Object{ID: in.change.ID, Key: in.service.repo.Case().Key(in.change.ID), Creator: in.change.Creator}
-		}
-		if in.change.Edit, err = in.service.rulesEdit(ctx, object, false, in.rights, in.public); err != nil {
+		if in.change.Edit, err = in.service.rulesEdit(ctx, object, rulesChange{steps: in.rights, public: in.public, files: in.rules}); err != nil {
 			return nil, err
 		}
 	}

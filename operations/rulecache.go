@@ -2,8 +2,12 @@ package operations
 
 import (
 	"context"
+	"math"
+	"strings"
+	"sync"
 
 	lru "github.com/hashicorp/golang-lru/v2"
+	"github.com/hashicorp/golang-lru/v2/simplelru"
 	"github.com/rs/zerolog"
 
 	"github.com/dorepo/dorepo/handle"
@@ -16,19 +20,24 @@ const (
 	smallRuleBytes = 2 << 10
 	smallRuleFiles = 1024
 	largeRuleFiles = 8
+
+	excerptBytes    = 16 << 20
+	excerptOverhead = 256
 )
 
 type ruleCaches struct {
-	rules  *ruleCache[rights.Rules]
-	lists  *ruleCache[rights.Lists]
-	routes *ruleCache[rights.Routes]
+	rules    *ruleCache[rights.Rules]
+	lists    *ruleCache[rights.Lists]
+	routes   *ruleCache[rights.Routes]
+	excerpts *excerpts
 }
 
 func newRuleCaches(repository *repo.Repository, log zerolog.Logger) ruleCaches {
 	return ruleCaches{
-		rules:  newRuleCache(repository, log, rights.Parse),
-		lists:  newRuleCache(repository, log, rights.ParseLists),
-		routes: newRuleCache(repository, log, rights.ParseRoutes),
+		rules:    newRuleCache(repository, log, rights.Parse),
+		lists:    newRuleCache(repository, log, rights.ParseLists),
+		routes:   newRuleCache(repository, log, rights.ParseRoutes),
+		excerpts: newExcerpts(),
 	}
 }
 
@@ -59,7 +68,7 @@ func (c *ruleCache[T]) get(ctx context.Context, id, name string) (parsed *T, fou
 
 // of is get for an element, or nil, of the object id.
 func (c *ruleCache[T]) of(ctx context.Context, id string, element *repo.Element) (parsed *T, found bool, err error) {
-	if element == nil || element.Size == 0 {
+	if !hasBytes(element) {
 		return nil, false, nil
 	}
 	files := c.small
@@ -79,4 +88,92 @@ func (c *ruleCache[T]) of(ctx context.Context, id string, element *repo.Element)
 	}
 	files.Add(element.SHA256, parsed)
 	return parsed, true, nil
+}
+
+func hasBytes(element *repo.Element) bool { return element != nil && element.Size > 0 }
+
+// lists returns the repository's named lists; they are not usable if they do not parse.
+func (s *Service) lists(ctx context.Context) (lists rights.Lists, usable bool, err error) {
+	element, err := s.repo.Internal(ctx, s.options.ID, rights.ListsElement)
+	if err != nil {
+		return lists, false, err
+	}
+	return s.listsOf(ctx, element)
+}
+
+func (s *Service) listsOf(ctx context.Context, element *repo.Element) (lists rights.Lists, usable bool, err error) {
+	parsed, found, err := s.rules.lists.of(ctx, s.options.ID, element)
+	if parsed == nil {
+		return lists, !found && err == nil, err
+	}
+	return *parsed, true, nil
+}
+
+// rulesFor returns what an element of the object id says to one caller. It is
+// nil if the element or the lists do not parse.
+func (s *Service) rulesFor(ctx context.Context, identities []string, id string, element *repo.Element) (*rights.Rules, rights.Lists, error) {
+	named, err := s.repo.Internal(ctx, s.options.ID, rights.ListsElement)
+	if err != nil {
+		return nil, rights.Lists{}, err
+	}
+	lists, usable, err := s.listsOf(ctx, named)
+	if !usable {
+		return nil, lists, err
+	}
+	if element.Size <= smallRuleBytes {
+		rules, _, err := s.rules.rules.of(ctx, id, element)
+		return rules, lists, err
+	}
+	key := excerptKey{rules: element.SHA256, identities: strings.Join(identities, "\x00")}
+	if named != nil {
+		key.lists = named.SHA256
+	}
+	found, ok := s.rules.excerpts.get(key)
+	if !ok {
+		whole, _, err := s.rules.rules.of(ctx, id, element)
+		if err != nil {
+			return nil, lists, err
+		}
+		found.rules, found.size = whole.For(identities, lists, s.ruledOperations())
+		s.rules.excerpts.add(key, found)
+	}
+	return found.rules, lists, nil
+}
+
+// excerpts keeps the few lines of large files that concern a caller. A listing
+// meets more such files than memory can hold whole, and any depositor can write them.
+type excerpts struct {
+	mu   sync.Mutex
+	kept *simplelru.LRU[excerptKey, excerpt]
+	size int
+}
+
+type excerptKey struct{ rules, lists, identities string }
+
+type excerpt struct {
+	rules *rights.Rules
+	size  int
+}
+
+func newExcerpts() *excerpts {
+	c := new(excerpts)
+	c.kept, _ = simplelru.NewLRU(math.MaxInt, func(_ excerptKey, gone excerpt) { c.size -= gone.size })
+	return c
+}
+
+func (c *excerpts) get(key excerptKey) (excerpt, bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.kept.Get(key)
+}
+
+func (c *excerpts) add(key excerptKey, e excerpt) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.kept.Remove(key)
+	e.size += excerptOverhead + len(key.identities)
+	c.kept.Add(key, e)
+	for c.size += e.size; c.size > excerptBytes; {
+		c.kept.RemoveOldest()
+	}
 }

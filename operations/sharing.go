@@ -11,6 +11,7 @@ import (
 	"unicode"
 
 	"github.com/dorepo/dorepo/dop"
+	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/repo"
 	"github.com/dorepo/dorepo/repo/rights"
 )
@@ -20,44 +21,6 @@ const (
 	paramRole    = "role"
 	paramDefault = "default"
 )
-
-// role is a set of operations that is granted under one word.
-type role struct {
-	name       string
-	operations []string
-	// with is granted too, but stays when the role is revoked.
-	with []string
-	// without is revoked too.
-	without      []string
-	onRepository bool
-}
-
-var readOperations = []string{
-	dop.OpHasType, dop.OpGetElement, dop.OpListElements, dop.OpListTypes, dop.OpObjectExists, dop.OpSerializeObject, dop.OpGetAttributes,
-}
-
-var roles = []role{
-	{name: "read", operations: readOperations},
-	{name: "write", with: readOperations, without: []string{dop.OpDeleteObject}, operations: []string{
-		dop.OpAddType, dop.OpRemoveType, dop.OpPutElement, dop.OpDeleteElement, dop.OpSetAttributes, dop.OpDeleteAttributes,
-	}},
-	{name: "delete", operations: []string{dop.OpDeleteObject}},
-	{name: "own", operations: []string{rights.Everyone}},
-	{name: "list", onRepository: true, operations: []string{dop.OpListObjects, dop.OpGetTransactions, dop.OpSearch}},
-	{name: "deposit", onRepository: true, operations: []string{dop.OpCreateObject}, with: []string{dop.OpListObjects, dop.OpGetTransactions, dop.OpSearch}},
-	{name: "audit", onRepository: true, operations: []string{dop.OpQueryAudit, dop.OpGetAudit, opVerify}},
-	{name: "push", onRepository: true, operations: []string{dop.OpPushTransaction}},
-}
-
-// roleOnRepository returns the role that gives an operation of the repository, if one does.
-func roleOnRepository(operation string) string {
-	for _, r := range roles {
-		if r.onRepository && slices.Contains(r.operations, operation) {
-			return r.name
-		}
-	}
-	return ""
-}
 
 // noRules keeps an element that has lost its last rule from being empty, which would bring back the default rules.
 const noRules = "# Only the creator and the administrators have rights here.\n"
@@ -83,7 +46,7 @@ func (s *Service) SetPublic(ctx context.Context, caller Caller, id string, publi
 		operation = opGrant
 	}
 	return s.Perform(ctx, caller, request(id, operation, dop.NewPairs(paramCaller, change.Caller, paramRole, change.Role)), func(task *Task) error {
-		return s.editRights(ctx, task, false, change)
+		return s.editRights(ctx, task, rulesChange{steps: []RightsChange{change}})
 	})
 }
 
@@ -94,69 +57,128 @@ func publishing(public bool) RightsChange {
 	return RightsChange{Caller: rights.Everyone, Revoke: true}
 }
 
-func (s *Service) serveEditRights(ctx context.Context, task *Task, _ *dop.Call) error {
+func (s *Service) serveEditRights(ctx context.Context, task *Task, call *dop.Call) error {
 	isDefault, err := s.defaultParam(task)
 	if err != nil {
 		return err
 	}
-	change := RightsChange{Caller: task.Params.Get(paramCaller), Role: task.Params.Get(paramRole), Revoke: task.operation.ID == opRevoke}
-	return s.editRights(ctx, task, isDefault, change)
+	step := RightsChange{Caller: task.Params.Get(paramCaller), Role: task.Params.Get(paramRole), Revoke: task.operation.ID == opRevoke}
+	var warning string
+	err = s.editRights(ctx, task, rulesChange{steps: []RightsChange{step}, isDefault: isDefault, warn: func(text string) { warning = text }})
+	if err != nil || warning == "" {
+		return err
+	}
+	return call.Send(warningLine(warning))
 }
 
-func (s *Service) editRights(ctx context.Context, task *Task, isDefault bool, change RightsChange) error {
-	edit, err := s.rulesEdit(ctx, task.Access.Object, isDefault, []RightsChange{change}, nil)
+func (s *Service) editRights(ctx context.Context, task *Task, change rulesChange) error {
+	edit, err := s.rulesEdit(ctx, task.Access.Object, change)
 	if err != nil {
 		return err
 	}
 	return s.commitPart(ctx, task, repo.Change{Edit: edit}, nil)
 }
 
-// rulesEdit applies changes, and then public if it is set, to an object's rules or to the default ones.
-func (s *Service) rulesEdit(ctx context.Context, object *repo.Object, isDefault bool, changes []RightsChange, public *bool) (_ *repo.Edit, err error) {
-	if public != nil {
-		changes = append(slices.Clip(changes), publishing(*public))
+// rulesChange is what is asked of an object's rules, or of the default ones.
+type rulesChange struct {
+	steps     []RightsChange
+	public    *bool // a last step, whose effect is checked
+	isDefault bool
+	files     map[string][]byte // the rule elements that the same commit stores
+	// warn is told of a caller who may be mistyped. Where nobody would hear of it, it is nil, and the change is refused.
+	warn func(string)
+}
+
+// rulesEdit returns the edit that makes a change. An object keeps the rules that it
+// then has, even if they equal the default ones: a choice made for it must outlast those.
+func (s *Service) rulesEdit(ctx context.Context, object *repo.Object, change rulesChange) (*repo.Edit, error) {
+	if change.public != nil {
+		change.steps = append(slices.Clip(change.steps), publishing(*change.public))
 	}
-	edit := &repo.Edit{Part: repo.Part{Name: rights.DefaultElement}, Opens: true}
-	// An object's first rules start as a copy of the default ones, which they replace.
-	var inherited []byte
-	if !isDefault {
-		edit.Name = rights.ObjectElement
-		if inherited, err = s.internalData(ctx, s.options.ID, rights.DefaultElement); err != nil {
+	words, err := s.vocabulary(ctx, object, change.files)
+	if err != nil {
+		return nil, err
+	}
+	edit := &repo.Edit{Part: repo.Part{Name: rights.ObjectElement}, Opens: true}
+	if change.isDefault {
+		edit.Name = rights.DefaultElement
+	}
+	edits := make([]rights.Edit, len(change.steps))
+	for i, step := range change.steps {
+		if edits[i], err = s.parseEdit(ctx, object, change.isDefault, step, words.Lists); err != nil {
 			return nil, err
 		}
-	}
-	steps, ofCreator := make([]func([]byte) ([]byte, error), len(changes)), false
-	for i, change := range changes {
-		step, err := s.parseEdit(ctx, object, isDefault, change)
-		if err != nil {
-			return nil, err
-		}
-		if steps[i], ofCreator = step.Grant, ofCreator || step.Creator; change.Revoke {
-			steps[i], edit.Opens = revoking(step), false
-		}
+		edit.Opens = edit.Opens && !step.Revoke
 	}
 	edit.Apply = func(data []byte) (_ []byte, err error) {
-		if len(data) == 0 {
-			data = inherited
-		}
-		data = bytes.TrimPrefix(data, []byte(noRules))
-		for _, step := range steps {
-			if data, err = step(data); err != nil {
-				return nil, fmt.Errorf("%w: the present rules must be replaced whole: %w", repo.ErrInvalid, err)
+		if len(data) == 0 && !change.isDefault {
+			if data, err = s.inheritedRules(ctx, object, words.Lists); err != nil {
+				return nil, err
 			}
 		}
-		switch {
-		case bytes.Equal(data, inherited) && !ofCreator || len(data)+len(inherited) == 0:
-			data = nil // the object follows the default rules again
-		case len(data) == 0:
+		data = bytes.TrimPrefix(data, []byte(noRules))
+		for i, step := range change.steps {
+			if err := change.checkCaller(words, step, data); err != nil {
+				return nil, err
+			}
+			if data, err = applyEdit(edits[i], step.Revoke, data); err != nil {
+				return nil, uneditable(err)
+			}
+		}
+		if len(data) == 0 {
 			data = []byte(noRules)
 		}
-		if public != nil && object.Live() {
-			err = s.checkPublic(ctx, object, data, *public)
+		if change.public != nil && object.Live() {
+			err = s.checkPublic(ctx, object, data, *change.public)
 		}
 		return data, err
 	}
 	return edit, nil
+}
+
+func uneditable(cause error) error {
+	return fmt.Errorf("%w: the present rules must be replaced whole: %w", repo.ErrInvalid, cause)
+}
+
+// inheritedRules returns the first rules of an object: a copy of the default
+// ones, which they replace. Those had no hold on its creator, so nor has the copy.
+func (s *Service) inheritedRules(ctx context.Context, object *repo.Object, lists rights.Lists) ([]byte, error) {
+	repository, err := s.repo.Object(ctx, s.options.ID)
+	if err != nil {
+		return nil, err
+	}
+	// Not from the cache, or what another server has just revoked would be kept for good.
+	data, err := s.readSmall(ctx, repository, rights.DefaultElement)
+	if err != nil || object.Creator == "" {
+		return data, err
+	}
+	if data, err = (rights.Edit{Caller: object.Creator, Operations: []string{rights.Everyone}, Case: s.repo.Case(), Lists: lists}).Exempt(data); err != nil {
+		return nil, uneditable(err)
+	}
+	return data, nil
+}
+
+// checkCaller finds a name that stands for nobody. Whatever the rules already have can be revoked.
+func (c *rulesChange) checkCaller(words rights.Vocabulary, step RightsChange, rules []byte) error {
+	if step.Caller == rights.Everyone {
+		return nil
+	}
+	problem, mayCome := words.Caller(step.Caller)
+	if problem == "" {
+		return nil
+	}
+	lines, _ := rights.Describe(rules) // the edit reports what does not parse
+	if step.Revoke && slices.ContainsFunc(lines, func(line rights.Line) bool {
+		return slices.ContainsFunc(strings.Split(line.Callers, ","), func(name string) bool { return words.Case.Equal(strings.ReplaceAll(name, `\`, ""), step.Caller) })
+	}) {
+		return nil
+	}
+	// An identity may be known elsewhere, but to revoke from a list that is not there can only be a mistake.
+	if !mayCome || c.warn == nil || step.Revoke && !strings.Contains(step.Caller, "/") {
+		return dop.Errorf(dop.ErrBadRequest, "%s", problem)
+	}
+	c.warn(problem)
+	return nil
 }
 
 // checkPublic checks the effect of new rules, since lines that were written by hand can outweigh a change.
@@ -170,58 +192,72 @@ func (s *Service) checkPublic(ctx context.Context, object *repo.Object, rules []
 	return err
 }
 
-// revoking counts what anonymous callers were granted by name as granted to everyone, who can all call so.
-func revoking(edit rights.Edit) func([]byte) ([]byte, error) {
-	return func(rules []byte) ([]byte, error) {
-		rules, err := edit.Revoke(rules)
-		if err != nil || edit.Caller != rights.Everyone {
-			return rules, err
-		}
-		anonymous := edit
-		anonymous.Caller = dop.AnonymousID
-		return anonymous.Revoke(rules)
+// applyEdit counts what anonymous callers were granted by name as granted to everyone, who can all call so.
+func applyEdit(edit rights.Edit, revoke bool, rules []byte) ([]byte, error) {
+	if !revoke {
+		return edit.Grant(rules)
 	}
+	rules, err := edit.Revoke(rules)
+	if err != nil || edit.Caller != rights.Everyone {
+		return rules, err
+	}
+	edit.Caller = dop.AnonymousID
+	return edit.Revoke(rules)
 }
 
-func (s *Service) parseEdit(ctx context.Context, object *repo.Object, isDefault bool, change RightsChange) (edit rights.Edit, err error) {
-	granting := !change.Revoke
-	if edit = (rights.Edit{Caller: change.Caller, Case: s.repo.Case(), Operations: []string{rights.Everyone}}); edit.Caller == "" {
+func (s *Service) parseEdit(ctx context.Context, object *repo.Object, isDefault bool, step RightsChange, lists rights.Lists) (edit rights.Edit, err error) {
+	if edit = (rights.Edit{Caller: step.Caller, Case: s.repo.Case(), Operations: []string{rights.Everyone}, Lists: lists}); edit.Caller == "" {
 		return edit, missing(paramCaller)
 	}
 	if strings.ContainsFunc(edit.Caller, unicode.IsControl) {
 		return edit, dop.Errorf(dop.ErrBadRequest, "the caller's name holds a control character")
 	}
-	if key := edit.Case.Key(edit.Caller); !granting {
+	if key := edit.Case.Key(edit.Caller); step.Revoke {
 		if slices.Contains(s.superusers, key) || key == object.Key {
 			return edit, dop.Errorf(dop.ErrBadRequest, "no rule can take away the rights of %s here", edit.Caller)
 		}
 		edit.Creator = !isDefault && object.Creator != "" && key == edit.Case.Key(object.Creator)
+		edit.Certified = strings.Contains(key, "/") && !isAnonymous(key) && !lists.Has(key, edit.Case)
 	}
-	if name := change.Role; name != "" || granting {
-		found, err := s.findRole(name, object)
-		if err != nil {
-			return edit, err
-		}
-		if edit.Operations = slices.Concat(found.operations, found.without); granting {
-			edit.Operations = slices.Concat(found.with, found.operations)
+	for _, operation := range s.order {
+		if operation.Reserved {
+			edit.Reserved = append(edit.Reserved, operation.ID)
 		}
 	}
-	edit.Lists, _, err = s.lists(ctx)
+	for _, r := range roles {
+		if r.name != "own" && (!r.onRepository || object.Key == s.key) && !slices.ContainsFunc(r.operations, s.isReserved) {
+			edit.Ordinary = append(edit.Ordinary, r.operations...)
+		}
+	}
+	if step.Revoke && (step.Role == "" || handle.Fold(step.Role) == allRoles) {
+		return edit, nil
+	}
+	found, err := s.findRole(step.Role, object)
+	if err != nil {
+		return edit, err
+	}
+	if edit.Operations = slices.Concat(found.with, found.operations); step.Revoke {
+		edit.Operations = slices.Concat(found.operations, found.without)
+	}
+	if isDefault && found.onRepository {
+		err = s.checkFollowsDefault(ctx, found)
+	}
 	return edit, err
 }
 
-func (s *Service) findRole(name string, object *repo.Object) (*role, error) {
-	var names []string
-	for i, r := range roles {
-		if names = append(names, r.name); r.name != name {
-			continue
-		}
-		if r.onRepository && object.Key != s.key {
-			return nil, dop.Errorf(dop.ErrBadRequest, "the role %s is one on the repository, %s", name, s.options.ID)
-		}
-		return &roles[i], nil
+// isReserved reports whether no wildcard grants an operation, or whether this server lacks it.
+func (s *Service) isReserved(operation string) bool {
+	known := s.operation(operation)
+	return known == nil || known.Reserved
+}
+
+// checkFollowsDefault refuses a role on the repository in the default rules, where these do not reach it.
+func (s *Service) checkFollowsDefault(ctx context.Context, r *role) error {
+	own, err := s.repo.Internal(ctx, s.options.ID, rights.ObjectElement)
+	if hasBytes(own) {
+		return dop.Errorf(dop.ErrBadRequest, "%s is a role on the repository, which has rules of its own, so the default ones would change nothing; leave out --default", r.name)
 	}
-	return nil, dop.Errorf(dop.ErrBadRequest, "%q is not a role; there are %s", clip(name), strings.Join(names, ", "))
+	return err
 }
 
 func (s *Service) defaultParam(task *Task) (bool, error) {
@@ -230,67 +266,4 @@ func (s *Service) defaultParam(task *Task) (bool, error) {
 		return false, dop.Errorf(dop.ErrBadRequest, "the default rules are those of the repository, %s", s.options.ID)
 	}
 	return isDefault, err
-}
-
-func (s *Service) internalData(ctx context.Context, id, name string) ([]byte, error) {
-	element, err := s.repo.Internal(ctx, id, name)
-	if element == nil {
-		return nil, err
-	}
-	return s.repo.ReadSmall(ctx, element.Content)
-}
-
-// serveGetRights describes the rules that are in force, in terms of roles.
-func (s *Service) serveGetRights(ctx context.Context, task *Task, call *dop.Call) error {
-	isDefault, err := s.defaultParam(task)
-	if err != nil {
-		return err
-	}
-	object := task.Access.Object
-	data, err := s.internalData(ctx, object.ID, rulesElement(task.Params))
-	inherited := len(data) == 0 && !isDefault
-	if err == nil && inherited {
-		data, err = s.internalData(ctx, s.options.ID, rights.DefaultElement)
-	}
-	if err != nil {
-		return err
-	}
-	lines, err := rights.Describe(data)
-	if err != nil {
-		return fmt.Errorf("%w: the rules do not parse, so they deny everything: %w", repo.ErrInvalid, err)
-	}
-	head := dop.NewMessage("rights", paramObject, object.ID)
-	if !isDefault {
-		head.Add("creator", object.Creator)
-	}
-	head.AddBool("inherited", inherited)
-	if err := call.Send(head); err != nil {
-		return err
-	}
-	for _, line := range lines {
-		m := dop.NewMessage("rule", paramCaller, line.Callers, "operations", line.Operations, "parameters", line.Parameters)
-		m.AddBool("accept", line.Accept)
-		m.AddArray("roles", rolesOf(line.Operations))
-		if err := call.Send(m); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// rolesOf returns the roles that make up exactly these operations, or nil if none do.
-func rolesOf(operations string) []string {
-	rest := strings.Split(operations, ",")
-	var names []string
-	for _, r := range roles {
-		missing := func(operation string) bool { return !slices.Contains(rest, operation) }
-		if !slices.ContainsFunc(r.operations, missing) {
-			names = append(names, r.name)
-			rest = slices.DeleteFunc(rest, func(operation string) bool { return slices.Contains(r.operations, operation) })
-		}
-	}
-	if len(rest) > 0 {
-		return nil
-	}
-	return names
 }

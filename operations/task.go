@@ -170,13 +170,14 @@ func (t *Task) refusal(operation string, params dop.Pairs) error {
 	if isOfChange(operation) && creating(params) {
 		operation = dop.OpCreateObject
 	}
-	if role := roleOnRepository(operation); role != "" {
-		return dop.Errorf(dop.ErrDenied, "%s may not perform %s on %q; that comes with the role %s", who, operation, t.Object, role)
-	}
+	what := fmt.Sprintf("%q", t.Object)
 	if element := params.Get(paramElement); element != "" {
-		return dop.Errorf(dop.ErrDenied, "%s may not perform %s on element %q of %q", who, operation, clip(element), t.Object)
+		what = fmt.Sprintf("element %q of %q", clip(element), t.Object)
 	}
-	return dop.Errorf(dop.ErrDenied, "%s may not perform %s on %q", who, operation, t.Object)
+	if role := roleFor(operation, params.Get(paramElement)); role != "" {
+		return dop.Errorf(dop.ErrDenied, "%s may not perform this on %s; that comes with the role %s", who, what, role)
+	}
+	return dop.Errorf(dop.ErrDenied, "%s may not perform %s on %s", who, operation, what)
 }
 
 // withCode gives an error its place in the protocol. What a store said of its

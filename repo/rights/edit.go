@@ -1,9 +1,9 @@
 package rights
 
 import (
+	"fmt"
 	"slices"
 	"strings"
-	"unicode"
 
 	"github.com/dorepo/dorepo/handle"
 )
@@ -11,7 +11,11 @@ import (
 // Everyone stands for every caller, or every operation, in an Edit.
 const Everyone = "*"
 
-// Edit changes what one caller may do, and keeps the other lines and comments of the file.
+// maxPassedRejections bounds the work of placing one grant.
+const maxPassedRejections = 1000
+
+// Edit changes what one caller may do, and keeps the other lines and comments
+// of the file. A grant takes nothing from anyone, and a revocation gives nothing.
 type Edit struct {
 	Caller     string   // an identity, the name of a list, or Everyone
 	Operations []string // IDs, or Everyone alone
@@ -19,30 +23,45 @@ type Edit struct {
 	Lists      Lists
 	// Creator says that the caller has rights that no line shows, so a revocation must be written out.
 	Creator bool
+	// Certified says that the caller can hold certificates, which a revocation must then bar.
+	Certified bool
+	// Reserved has the operations that no wildcard grants. Ordinary has those
+	// that stay when a part is revoked of what a wildcard gave to Everyone.
+	Reserved, Ordinary []string
 }
 
-// editedLine is a line of the file; fields is nil for a comment or an empty line.
-type editedLine struct {
-	text string
-	rule
-	fields []string
-}
-
-// Grant returns the rules with a line that accepts the operations. Lines that
-// reject only some parameters, such as one element, stay in force.
+// Grant returns the rules with a line that accepts the operations. It goes
+// ahead of any that deny the caller, but narrower rejections, such as of one
+// element or of one member of a list, stay in force.
 func (e Edit) Grant(data []byte) ([]byte, error) {
 	file, err := e.read(data)
 	if err != nil {
 		return nil, err
 	}
-	file = e.without(e.without(file, false), true)
-	at := slices.IndexFunc(file, func(line editedLine) bool {
-		return line.fields != nil && !line.accept && line.conditions == nil && e.reaches(&line)
-	})
+	file = e.withoutDenials(file)
+	at := slices.IndexFunc(file, e.blocks)
 	if at < 0 {
 		at = len(file)
 	}
-	return write(slices.Insert(file, at, e.line("accept"))), nil
+	// Rejections in a row may be in any order, so the narrower ones can move ahead.
+	for i := at; i < len(file) && file[i].rejects(); i++ {
+		if !e.blocks(file[i]) {
+			file[at], file[i] = file[i], file[at]
+			at++
+		}
+	}
+	passed, err := e.passed(file, at)
+	if err != nil {
+		return nil, err
+	}
+	// The caller's older grants are merged into the new one, unless they are exceptions to a rejection.
+	head := slices.Concat(file[:at], passed)
+	from := len(head)
+	for from > 0 && (!head[from-1].rejects() || head[from-1].bar || !e.overlaps(head[from-1].operations)) {
+		from--
+	}
+	granted := editedFile{e.format("accept", e.operations(), e.caller(), "*")}
+	return slices.Concat(head[:from], e.withoutGrants(head[from:]), granted, e.withoutGrants(file[at:])).bytes(), nil
 }
 
 // Revoke returns the rules without the caller's own grants of the operations.
@@ -52,131 +71,194 @@ func (e Edit) Revoke(data []byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	file = e.without(file, true)
+	file = e.without(file, editedLine.accepts, e.leftByRevoking)
 	if e.Caller == Everyone {
-		return write(file), nil
+		return file.bytes(), nil
 	}
-	if e.Creator || slices.ContainsFunc(file, func(line editedLine) bool { return line.accept && e.reaches(&line) }) {
-		file = e.without(file, false)
-		first := slices.IndexFunc(file, func(line editedLine) bool { return line.fields != nil })
-		if first < 0 {
-			first = len(file)
-		}
-		file = slices.Insert(file, first, e.line("reject"))
+	if e.Certified && !slices.ContainsFunc(file, func(line editedLine) bool { return line.bar && e.isFor(line) && line.operations.everything() }) {
+		file = e.without(file, editedLine.bars, e.unnamed).withFirst(e.format("reject", e.operations(), e.caller(), byCertificate))
 	}
-	return write(file), nil
+	if e.Creator || slices.ContainsFunc(file, e.admits) {
+		file = e.without(file, editedLine.denies, e.unnamed).withFirst(e.format("reject", e.operations(), e.caller(), "*"))
+	}
+	return file.bytes(), nil
 }
 
-func (e Edit) read(data []byte) ([]editedLine, error) {
-	if _, err := Parse(data, e.Case); err != nil {
+// Exempt returns the rules with a first line that grants the operations, if any rejects the caller by name.
+func (e Edit) Exempt(data []byte) ([]byte, error) {
+	file, err := e.read(data)
+	if err != nil {
 		return nil, err
 	}
-	texts, err := lines(data)
-	file := make([]editedLine, len(texts))
-	for i, text := range texts {
-		file[i] = e.parse(text)
+	if slices.ContainsFunc(file, func(line editedLine) bool {
+		return line.rejects() && !line.bar && line.callers.match(e.Case.Key(e.Caller), e.Lists.identities) == byName
+	}) {
+		file = file.withFirst(e.format("accept", e.operations(), e.caller(), "*"))
 	}
-	return file, err
+	return file.bytes(), nil
 }
 
-func (e Edit) parse(text string) editedLine {
-	r, fields, err := parseRule(strings.TrimSpace(text), e.Case)
-	if err != nil {
-		return editedLine{text: text}
+func (e Edit) caller() string {
+	if e.Caller == Everyone {
+		return Everyone
 	}
-	return editedLine{text, r, fields}
+	return escape(e.Caller)
 }
 
-func write(file []editedLine) []byte {
-	var data []byte
-	for _, line := range file {
-		data = append(append(data, line.text...), '\n')
-	}
-	return data
-}
-
-func (e Edit) line(verdict string) editedLine {
-	caller := e.Caller
-	if caller != Everyone {
-		caller = escape(caller)
-	}
-	return e.format(verdict, strings.Join(e.Operations, ","), caller, "*")
-}
-
-func (e Edit) format(verdict string, fields ...string) editedLine {
-	for i, f := range fields {
-		if f == "" || f[0] == '#' || strings.ContainsAny(f, "“”") || strings.ContainsFunc(f, unicode.IsSpace) {
-			fields[i] = `"` + f + `"`
-		}
-	}
-	return e.parse(verdict + ":" + strings.Join(fields, "\t"))
-}
+func (e Edit) operations() string { return strings.Join(e.Operations, ",") }
 
 func (e Edit) allOperations() bool { return slices.Contains(e.Operations, Everyone) }
 
-func (e Edit) overlaps(line *editedLine) bool {
-	return e.allOperations() || slices.ContainsFunc(e.Operations, func(operation string) bool {
-		return line.operations.match(handle.Fold(operation), e.Lists.operations) != unmatched
+// among returns those of the operations that a field covers.
+func (e Edit) among(operations []string, f field) []string {
+	return slices.DeleteFunc(slices.Clone(operations), func(o string) bool { return f.match(handle.Fold(o), e.Lists.operations) == unmatched })
+}
+
+func (e Edit) overlaps(operations field) bool {
+	return e.allOperations() || len(e.among(e.Operations, operations)) > 0
+}
+
+// sample is the caller as a name to match.
+func (e Edit) sample() string {
+	if e.Caller == Everyone {
+		return pattern{"", ""}.sample()
+	}
+	return e.Case.Key(e.Caller)
+}
+
+// members returns a sample of each member, if the caller is a list.
+func (e Edit) members() (samples []string) {
+	if l := e.Lists.identities[e.sample()]; l != nil {
+		for name := range l.names {
+			if e.Lists.identities[name] == nil {
+				samples = append(samples, name)
+			}
+		}
+		for _, p := range l.wildcards {
+			samples = append(samples, p.sample())
+		}
+	}
+	return samples
+}
+
+// admits reports whether a line gives any of the operations to the caller or, by a wildcard, to any of its members.
+func (e Edit) admits(line editedLine) bool {
+	if !line.accept || !e.overlaps(line.operations) {
+		return false
+	}
+	wildcards := line.callers.wildcards()
+	return line.callers.match(e.sample(), e.Lists.identities) != unmatched ||
+		len(wildcards) > 0 && slices.ContainsFunc(e.members(), func(member string) bool { return wildcards.match(member, nil) != unmatched })
+}
+
+// covers reports whether a field speaks of the caller or, by wildcards, of all of its members.
+func (e Edit) covers(callers field) bool {
+	if callers.match(e.sample(), e.Lists.identities) != unmatched {
+		return true
+	}
+	wildcards := callers.wildcards()
+	if len(wildcards) == 0 {
+		return false
+	}
+	members := e.members()
+	return len(members) > 0 && !slices.ContainsFunc(members, func(member string) bool { return wildcards.match(member, nil) == unmatched })
+}
+
+// blocks reports whether a line would keep a grant that came after it from having effect.
+func (e Edit) blocks(line editedLine) bool {
+	return line.denies() && e.overlaps(line.operations) && e.covers(line.callers)
+}
+
+// passed returns copies of the narrower rejections that a grant at this place would go ahead of, as far as they concern it.
+func (e Edit) passed(file editedFile, at int) (copies editedFile, err error) {
+	granted, members, examined := e.format("accept", e.operations(), e.caller(), "*"), e.members(), 0
+	for i := at; i < len(file); i++ {
+		line := file[i]
+		if !line.rejects() || line.bar || !e.overlaps(line.operations) || e.blocks(line) {
+			continue
+		}
+		callers, texts := granted.callers, []string{e.caller()}
+		if !e.covers(line.callers) {
+			callers, texts = line.callers, alternatives(line.fields[1])
+		}
+		for j, caller := range callers {
+			matches := func(member string) bool { return callers[j:j+1].match(member, e.Lists.identities) != unmatched }
+			if granted.callers.match(caller.sample(), e.Lists.identities) == unmatched && !slices.ContainsFunc(members, matches) {
+				continue
+			}
+			if examined++; examined > maxPassedRejections {
+				return nil, fmt.Errorf("the grant would go ahead of more than the limit of %d rejections", maxPassedRejections)
+			}
+			if operations := e.stillRejected(file[:i], line, caller); operations != "" {
+				copies = append(copies, e.format("reject", operations, texts[j], line.fields[2]))
+			}
+		}
+	}
+	return copies, nil
+}
+
+// stillRejected returns the granted operations that a line rejects, less those that an earlier one accepts from the caller.
+func (e Edit) stillRejected(earlier editedFile, line editedLine, caller pattern) string {
+	texts, operations := alternatives(line.fields[0]), line.operations
+	if !e.allOperations() {
+		texts, operations = e.among(e.Operations, line.operations), nil
+		for _, text := range texts {
+			operations = append(operations, pattern{handle.Fold(text)})
+		}
+	}
+	var accepted field
+	for _, other := range earlier {
+		if other.accept && other.conditions == nil && other.callers.match(caller.sample(), e.Lists.identities) != unmatched {
+			accepted = append(accepted, other.operations...)
+		}
+	}
+	var rejected []string
+	for i, operation := range operations {
+		if accepted.match(operation.sample(), e.Lists.operations) == unmatched {
+			rejected = append(rejected, texts[i])
+		}
+	}
+	return strings.Join(rejected, ",")
+}
+
+// withoutDenials lifts the caller's own denials of what is granted.
+func (e Edit) withoutDenials(file editedFile) editedFile {
+	// A reserved operation is no part of "all", so it stays denied where another line would give it.
+	reserved := slices.DeleteFunc(slices.Clone(e.Reserved), func(operation string) bool {
+		return !slices.ContainsFunc(file, func(line editedLine) bool {
+			return line.accept && line.operations.match(handle.Fold(operation), e.Lists.operations) == byName
+		})
+	})
+	return e.without(file, func(line editedLine) bool { return line.denies() || line.bar }, func(p pattern, text string) []string {
+		if e.allOperations() {
+			return e.among(reserved, field{p})
+		}
+		return e.unnamed(p, text)
 	})
 }
 
-// reaches reports whether a line speaks of the caller and any of the operations.
-func (e Edit) reaches(line *editedLine) bool {
-	if e.Caller == Everyone {
-		return line.callers.everything() && e.overlaps(line)
-	}
-	return line.callers.match(e.Case.Key(e.Caller), e.Lists.identities) != unmatched && e.overlaps(line)
+// withoutGrants drops those of the caller's own grants that the new one includes.
+func (e Edit) withoutGrants(file editedFile) editedFile {
+	return e.without(file, func(line editedLine) bool { return line.accept && line.conditions == nil }, func(p pattern, text string) []string {
+		if e.allOperations() && p.literal() && len(e.among(e.Reserved, field{p})) > 0 {
+			return []string{text}
+		}
+		return e.unnamed(p, text)
+	})
 }
 
-func (e Edit) isCaller(p pattern) bool {
-	if e.Caller == Everyone {
-		return p.everything()
+// unnamed leaves an alternative of a field of operations, unless the Edit names it.
+func (e Edit) unnamed(p pattern, text string) []string {
+	if e.allOperations() || p.literal() && slices.ContainsFunc(e.Operations, func(o string) bool { return handle.Fold(o) == p[0] }) {
+		return nil
 	}
-	return p.literal() && p[0] == e.Case.Key(e.Caller)
+	return []string{text}
 }
 
-// without takes the caller's operations out of the lines of one verdict that are written for it.
-func (e Edit) without(file []editedLine, accept bool) []editedLine {
-	verdict := "reject"
-	if accept {
-		verdict = "accept"
+func (e Edit) leftByRevoking(p pattern, text string) []string {
+	if e.Caller != Everyone || e.allOperations() || !e.overlaps(field{p}) {
+		return e.unnamed(p, text)
 	}
-	var kept []editedLine
-	for _, line := range file {
-		if line.accept != accept || !accept && line.conditions != nil || !slices.ContainsFunc(line.callers, e.isCaller) || !e.overlaps(&line) {
-			kept = append(kept, line)
-			continue
-		}
-		own, others := partition(line.fields[1], line.callers, e.isCaller)
-		if others != "" {
-			kept = append(kept, e.format(verdict, line.fields[0], others, line.fields[2]))
-		}
-		_, rest := partition(line.fields[0], line.operations, func(p pattern) bool {
-			if e.Caller == Everyone && accept {
-				// No line can reject everyone without rejecting the named callers too, so a wider grant goes whole.
-				return e.overlaps(&editedLine{rule: rule{operations: field{p}}})
-			}
-			return e.allOperations() || p.literal() && slices.ContainsFunc(e.Operations, func(o string) bool { return handle.Fold(o) == p[0] })
-		})
-		if rest != "" {
-			kept = append(kept, e.format(verdict, rest, own, line.fields[2]))
-		}
-	}
-	return kept
-}
-
-// partition splits the text of a field into the alternatives that are chosen, and the rest.
-func partition(text string, parsed field, choose func(pattern) bool) (chosen, rest string) {
-	if text == "" {
-		text = "*"
-	}
-	var yes, no []string
-	for i, alternative := range splitUnescaped(text, ',') {
-		if choose(parsed[i]) {
-			yes = append(yes, alternative)
-		} else {
-			no = append(no, alternative)
-		}
-	}
-	return strings.Join(yes, ","), strings.Join(no, ",")
+	// No line can reject everyone without rejecting the named callers too, so a wider grant is spelled out.
+	return slices.DeleteFunc(e.among(e.Ordinary, field{p}), func(o string) bool { return slices.Contains(e.Operations, o) })
 }

@@ -32,6 +32,9 @@ func (l *list) match(name string) match {
 	return l.wildcards.match(name, nil)
 }
 
+// Has reports whether there is a list of this name, for identities that are compared as c says.
+func (l Lists) Has(name string, c handle.Case) bool { return l.identities[c.Key(name)] != nil }
+
 // ParseLists reads a ListsElement, for identities that are compared as c says.
 func ParseLists(data []byte, c handle.Case) (*Lists, error) {
 	operations, err := parseLists(data, handle.Fold)
@@ -45,7 +48,7 @@ func ParseLists(data []byte, c handle.Case) (*Lists, error) {
 func parseLists(data []byte, key func(string) string) (map[string]*list, error) {
 	members := map[string]field{}
 	current := ""
-	err := eachLine(data, func(line string) error {
+	err := eachLine(data, func(_ int, line string) error {
 		switch {
 		case line == "":
 			current = ""
@@ -54,6 +57,7 @@ func parseLists(data []byte, key func(string) string) (map[string]*list, error) 
 				return errors.New(`a list's name stands alone on its line, and has none of * , \ " : =`)
 			}
 			current = key(line)
+			members[current] = append(members[current], field{}...) // a list may be empty
 		default:
 			f, err := parseField(line, key)
 			if err != nil {

@@ -15,13 +15,19 @@ type pattern []string
 
 // parsePattern reads escapes and wildcards; with percent, %XX too.
 func parsePattern(text string, percent bool) pattern {
+	if !strings.ContainsAny(text, `*\%`) {
+		return pattern{text}
+	}
 	var parts pattern
 	var part []byte
 	for i := 0; i < len(text); i++ {
 		c := text[i]
 		switch {
 		case c == '*':
-			parts, part = append(parts, string(part)), part[:0]
+			// Stars in a row match what one does. Two are kept, since "**" is not everything.
+			if len(part) > 0 || len(parts) < 2 {
+				parts, part = append(parts, string(part)), part[:0]
+			}
 			continue
 		case c == '\\' && i+1 < len(text):
 			i++
@@ -45,9 +51,14 @@ func (p pattern) everything() bool { return len(p) == 2 && p[0] == "" && p[1] ==
 
 // keyed returns the pattern for matching names that have been through key.
 func (p pattern) keyed(key func(string) string) pattern {
-	// No rule holds a NUL, so it can stand for the wildcards.
-	return strings.Split(key(strings.Join(p, "\x00")), "\x00")
+	if name := key(p.sample()); name != p.sample() {
+		return strings.Split(name, "\x00")
+	}
+	return p
 }
+
+// sample is a name that only this pattern, or a wider one, matches. No rule holds a NUL, so it can stand for the wildcards.
+func (p pattern) sample() string { return strings.Join(p, "\x00") }
 
 // matches never backtracks, so no pattern makes it slow.
 func (p pattern) matches(s string) bool {
@@ -110,3 +121,6 @@ func (f field) match(name string, lists map[string]*list) match {
 	}
 	return best
 }
+
+// wildcards returns the alternatives that are no names.
+func (f field) wildcards() field { return slices.DeleteFunc(slices.Clone(f), pattern.literal) }

@@ -238,6 +238,12 @@ func FuzzRules(f *testing.F) {
 		if routes, err := rights.ParseRoutes(data, handle.CaseInsensitive); err == nil && routes.Find(request, "x/y", rights.AnyLine) != nil && !routes.Any(request) {
 			t.Fatal("Find and Any disagree")
 		}
+		words := rights.Vocabulary{Lists: request.Lists, Prefix: "a", Operations: someOperations, Exists: func(string) bool { return false }}
+		for _, name := range []string{rights.ObjectElement, rights.ListsElement, rights.ForwardingElement} {
+			if _, err := words.Review(name, data); (err == nil) != (rights.Check(name, data) == nil) {
+				t.Fatal("Review and Check disagree")
+			}
+		}
 		if rights.Check(rights.ObjectElement, data) != nil {
 			return
 		}
@@ -247,6 +253,13 @@ func FuzzRules(f *testing.F) {
 		must(t, err)
 		if rules.Decide(request, rights.AnyLine) == rights.Accept {
 			t.Fatalf("still allowed:\n%s", revoked)
+		}
+		granted, err := rights.Edit{Caller: "a/b", Operations: []string{"1037/5"}, Lists: request.Lists}.Grant(revoked)
+		must(t, err)
+		rules, err = rights.Parse(granted, handle.CaseInsensitive)
+		must(t, err)
+		if request.Params = nil; rules.Decide(request, rights.AnyLine) != rights.Accept {
+			t.Fatalf("not allowed:\n%s", granted)
 		}
 	})
 }

@@ -23,7 +23,7 @@ type Route struct {
 // ParseRoutes reads forwarding rules, for identities that are compared as c says.
 func ParseRoutes(data []byte, c handle.Case) (*Routes, error) {
 	routes := new(Routes)
-	err := eachRule(data, func(line string) error {
+	err := eachRule(data, func(_ int, line string) error {
 		head, fields, err := parseHead(line, c)
 		if err != nil {
 			return err

@@ -4,7 +4,10 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
+
+	"golang.org/x/text/unicode/norm"
 
 	"github.com/dorepo/dorepo/handle"
 )
@@ -18,11 +21,15 @@ const (
 
 const elementParam = "elementid"
 
+// byCertificate, as the parameters of a rejection, takes from its callers only what others have lent them.
+const byCertificate = "dorepo.by=certificate"
+
 // Rules is a parsed ObjectElement or DefaultElement. A nil Rules has no lines.
-type Rules struct{ lines []rule }
+type Rules struct{ lines, bars []rule }
 
 type rule struct {
 	accept              bool
+	bar                 bool // it rejects byCertificate, wherever it stands, and has no conditions
 	operations, callers field
 	conditions          []condition
 }
@@ -31,6 +38,8 @@ type rule struct {
 type condition struct {
 	key    string
 	values field
+	// composed has the values in NFC, for the name of a rejected element. A Mac spells ü otherwise than a keyboard does.
+	composed field
 }
 
 // Params is the parameters of a request.
@@ -75,7 +84,7 @@ const (
 // Parse reads rules, for identities that are compared as c says.
 func Parse(data []byte, c handle.Case) (*Rules, error) {
 	rules, values := new(Rules), 0
-	err := eachRule(data, func(line string) error {
+	err := eachRule(data, func(_ int, line string) error {
 		r, _, err := parseRule(line, c)
 		for _, condition := range r.conditions {
 			values += len(condition.values)
@@ -83,7 +92,11 @@ func Parse(data []byte, c handle.Case) (*Rules, error) {
 		if values > maxParameterPatterns {
 			return fmt.Errorf("the file has more than the limit of %d values of parameters", maxParameterPatterns)
 		}
-		rules.lines = append(rules.lines, r)
+		if r.bar {
+			rules.bars = append(rules.bars, r)
+		} else {
+			rules.lines = append(rules.lines, r)
+		}
 		return err
 	})
 	if err != nil {
@@ -92,16 +105,16 @@ func Parse(data []byte, c handle.Case) (*Rules, error) {
 	return rules, nil
 }
 
-func eachRule(data []byte, parse func(line string) error) error {
+func eachRule(data []byte, parse func(number int, line string) error) error {
 	patterns := 0
-	return eachLine(data, func(line string) error {
+	return eachLine(data, func(number int, line string) error {
 		if line == "" {
 			return nil
 		}
 		if patterns += 1 + strings.Count(line, "*") + strings.Count(line, ",") + strings.Count(line, "&"); patterns > maxPatterns {
 			return fmt.Errorf("the file has more than the limit of %d rules, alternatives and wildcards", maxPatterns)
 		}
-		return parse(line)
+		return parse(number, line)
 	})
 }
 
@@ -116,7 +129,9 @@ func parseRule(line string, c handle.Case) (r rule, fields []string, err error) 
 	case len(fields) > 3:
 		return r, nil, errors.New("a rule has three fields: operation, caller and parameters; quote one that holds a space")
 	}
-	r.conditions, err = parseConditions(fields[2])
+	if r.bar = !r.accept && handle.Fold(fields[2]) == byCertificate; !r.bar {
+		r.conditions, err = parseConditions(fields[2], r.accept)
+	}
 	return r, fields, err
 }
 
@@ -135,7 +150,7 @@ func parseHead(line string, c handle.Case) (r rule, fields []string, err error) 
 	return r, fields, err
 }
 
-func parseConditions(text string) ([]condition, error) {
+func parseConditions(text string, accept bool) ([]condition, error) {
 	if text == "*" || text == "" {
 		return nil, nil
 	}
@@ -148,7 +163,10 @@ func parseConditions(text string) ([]condition, error) {
 		}
 		c := condition{key: handle.Fold(key[0])}
 		for _, value := range splitUnescaped(values, ',') {
-			c.values = append(c.values, parsePattern(value, true))
+			p := parsePattern(value, true)
+			if c.values = append(c.values, p); !accept && c.key == elementParam {
+				c.composed = append(c.composed, p.keyed(norm.NFC.String))
+			}
 		}
 		conditions = append(conditions, c)
 	}
@@ -163,14 +181,23 @@ func (r *Rules) all() []rule {
 }
 
 // Decide returns the verdict of the first line that matches.
-func (r *Rules) Decide(q *Request, need Need) Verdict {
+func (r *Rules) Decide(q *Request, need Need) Verdict { return r.decide(q, need, byWildcard) }
+
+// DecideByName is Decide by only the lines that name one of the identities without a wildcard.
+func (r *Rules) DecideByName(q *Request, need Need) Verdict { return r.decide(q, need, byName) }
+
+// RejectsByName reports whether the first matching line that names one of the
+// identities, without a wildcard, rejects.
+func (r *Rules) RejectsByName(q *Request) bool { return r.DecideByName(q, AnyLine) == Reject }
+
+func (r *Rules) decide(q *Request, need Need, leastCaller match) Verdict {
 	for _, line := range r.all() {
 		operation := line.operations.match(q.Operation, q.Lists.operations)
 		if operation == unmatched {
 			continue
 		}
 		caller := line.matchCaller(q)
-		if caller == unmatched {
+		if caller < leastCaller {
 			continue
 		}
 		holds, namesElement := line.matchParams(q.Params)
@@ -188,17 +215,12 @@ func (r *Rules) Decide(q *Request, need Need) Verdict {
 	return NoMatch
 }
 
-// RejectsByName reports whether the first matching line that names one of the
-// identities, without a wildcard, rejects.
-func (r *Rules) RejectsByName(q *Request) bool {
-	for _, line := range r.all() {
-		if line.matchCaller(q) == byName && line.operations.match(q.Operation, q.Lists.operations) != unmatched {
-			if holds, _ := line.matchParams(q.Params); holds {
-				return !line.accept
-			}
-		}
-	}
-	return false
+// BarsCertificates reports whether the caller's certificates count for nothing
+// in this operation. The request must then be decided without their issuers.
+func (r *Rules) BarsCertificates(q *Request) bool {
+	return r != nil && len(q.Identities) > 1 && slices.ContainsFunc(r.bars, func(bar rule) bool {
+		return bar.callers.match(q.Identities[0], q.Lists.identities) != unmatched && bar.operations.match(q.Operation, q.Lists.operations) != unmatched
+	})
 }
 
 // Conditional reports whether any line for this operation and caller depends on parameters.
@@ -247,6 +269,9 @@ func (r *rule) matchParams(params Params) (holds, namesElement bool) {
 		}
 		value, found := params.Lookup(c.key)
 		m := c.values.match(value, nil)
+		if m == unmatched && c.composed != nil {
+			m = c.composed.match(norm.NFC.String(value), nil)
+		}
 		if !found || m == unmatched {
 			return false, false
 		}
@@ -264,7 +289,7 @@ type Line struct {
 // Describe returns the rules of a file, without its comments.
 func Describe(data []byte) ([]Line, error) {
 	var described []Line
-	err := eachRule(data, func(line string) error {
+	err := eachRule(data, func(_ int, line string) error {
 		r, fields, err := parseRule(line, handle.CaseInsensitive)
 		if err == nil {
 			described = append(described, Line{r.accept, cmp.Or(fields[0], "*"), cmp.Or(fields[1], "*"), cmp.Or(fields[2], "*")})

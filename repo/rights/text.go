@@ -1,5 +1,5 @@
 // Package rights is the language of the rule elements: it parses, evaluates
-// and edits them. It does no I/O; docs/access.md describes the language.
+// and edits them. It does no I/O; docs/rules.md describes the language.
 package rights
 
 import (
@@ -65,7 +65,7 @@ func utf16Order(data []byte) (textunicode.Endianness, bool) {
 }
 
 // eachLine calls parse with every trimmed line that is not a comment, and puts the line's number on its error.
-func eachLine(data []byte, parse func(line string) error) error {
+func eachLine(data []byte, parse func(number int, line string) error) error {
 	all, err := lines(data)
 	if err != nil {
 		return err
@@ -81,7 +81,7 @@ func eachLine(data []byte, parse func(line string) error) error {
 		case strings.ContainsFunc(line, invisible):
 			err = errors.New("it holds an invisible control character")
 		default:
-			err = parse(line)
+			err = parse(i+1, line)
 		}
 		if err != nil {
 			return fmt.Errorf("line %d: %w", i+1, err)
@@ -92,6 +92,9 @@ func eachLine(data []byte, parse func(line string) error) error {
 
 // invisible finds what would keep a rule from matching the name that it seems to hold.
 func invisible(r rune) bool {
+	if ' ' <= r && r <= '~' {
+		return false
+	}
 	return unicode.IsControl(r) && !unicode.IsSpace(r) || r == '\u200B' || r == '\u2060'
 }
 
@@ -101,6 +104,9 @@ func splitRule(line string) (accept bool, fields []string, err error) {
 	verdict = handle.Fold(strings.TrimSpace(verdict))
 	if !found || verdict != "accept" && verdict != "reject" {
 		return false, nil, errors.New(`a rule starts with "accept:" or "reject:"`)
+	}
+	if !strings.ContainsFunc(rest, func(r rune) bool { return r == '\\' || r == '"' || r == '#' || r == '“' || r == '”' }) {
+		return verdict == "accept", strings.Fields(rest), nil
 	}
 	var field strings.Builder
 	var open, quoted, escaped bool

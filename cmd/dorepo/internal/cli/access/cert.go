@@ -53,6 +53,9 @@ only some rights, add a user that stands for a group, and issue as that user.`,
 		if err != nil {
 			return err
 		}
+		if isUnknown(cmd.Context(), c, subject) {
+			warner(cmd)(fmt.Sprintf(`there is no identity %q, so the certificate serves whoever is later given that name; see "dorepo user ls"`, subject))
+		}
 		now := time.Now()
 		delegation := dop.Delegation{
 			Subject: subject, Issuer: c.Credentials.ID.Handle,

@@ -1,14 +1,11 @@
 package access
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"slices"
 	"strings"
-	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 
@@ -51,11 +48,12 @@ func newRightsCommand() *cobra.Command {
 	})
 	revoke := newRightsChangeCommand(revokeOperation, &cobra.Command{
 		Use: "revoke WHO ROLE|all [ID...]", Short: "Take a role, or all rights, from someone",
-		Long: "Take a role, or all rights, from someone. Whoever would keep them as the creator,\nor as one of a group, is rejected by name.\n\n" + rolesHelp,
+		Long: "Take a role, or all rights, from someone. Whoever would keep them as the creator,\nin a list or as one of everyone is denied by name, and no certificate gives them back.\n\n" + rolesHelp,
 		Example: `  dorepo rights revoke everyone all local/report
   dorepo rights revoke alice deposit`,
 	})
-	return command.WithSubcommands(&cobra.Command{Use: "rights", Short: "Show and change who may do what"}, newRightsShowCommand(), grant, revoke)
+	return command.WithSubcommands(&cobra.Command{Use: "rights", Short: "Show and change who may do what"},
+		newRightsShowCommand(), grant, revoke, newRightsResetCommand(), newRightsCheckCommand())
 }
 
 func defaultRulesFlag(cmd *cobra.Command) *bool {
@@ -73,7 +71,8 @@ func newRightsChangeCommand(operation string, cmd *cobra.Command) *cobra.Command
 		if len(ids) == 0 && !*isDefault && !everything && !slices.Contains(repositoryRoles, role) {
 			return fmt.Errorf("%q is not a role on the repository (%s); for one on objects, give their IDs or --default", role, strings.Join(repositoryRoles, ", "))
 		}
-		who, err := ruleCaller(cmd, c, args[0], operation == GrantOperation)
+		warn := warner(cmd)
+		who, err := ruleCaller(cmd.Context(), c, args[0], operation == GrantOperation, warn)
 		if err != nil {
 			return err
 		}
@@ -86,19 +85,52 @@ func newRightsChangeCommand(operation string, cmd *cobra.Command) *cobra.Command
 			return err
 		}
 		for _, id := range ids {
-			if err := changeRights(cmd.Context(), c, operation, id, params); err != nil {
+			if err := changeRights(cmd.Context(), c, operation, id, params, warn); err != nil {
 				return err
 			}
 		}
 		if *isDefault {
-			cmd.PrintErrln("Objects with rules of their own, such as those made public, are not affected.")
+			cmd.PrintErrln("Objects with rules of their own, such as those made public or private, are not affected.")
 		}
 		return nil
 	})
 }
 
+func newRightsResetCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "reset ID...", Short: "Drop objects' own rules, so that they follow the default ones again", Args: cobra.MinimumNArgs(1)}
+	return command.Client(cmd, func(cmd *cobra.Command, c *command.Connection, args []string) error {
+		ids, err := command.ObjectIDs(args)
+		if err != nil {
+			return err
+		}
+		for _, id := range ids {
+			if err := c.Client.DeleteElement(cmd.Context(), id, rights.ObjectElement); err != nil && !errors.Is(err, dop.ErrNoSuchElement) {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// warner returns what prints each warning once.
+func warner(cmd *cobra.Command) func(string) {
+	printed := map[string]bool{}
+	return func(text string) {
+		if !printed[text] {
+			printed[text] = true
+			cmd.PrintErrf("Warning: %s.\n", terminal.Printable(text))
+		}
+	}
+}
+
+// isUnknown reports whether it is certain that an identity has no handle.
+func isUnknown(ctx context.Context, c *command.Connection, id string) bool {
+	_, err := c.Resolver.Resolve(ctx, id, handle.TypePublicKey)
+	return errors.Is(err, handle.ErrNotFound)
+}
+
 // ruleCaller reads WHO. A mistyped name fails a grant, which whoever later took that name would get.
-func ruleCaller(cmd *cobra.Command, c *command.Connection, who string, mustExist bool) (string, error) {
+func ruleCaller(ctx context.Context, c *command.Connection, who string, mustExist bool, warn func(string)) (string, error) {
 	if list, found := strings.CutPrefix(who, "@"); found {
 		return list, nil
 	}
@@ -106,14 +138,14 @@ func ruleCaller(cmd *cobra.Command, c *command.Connection, who string, mustExist
 		return rights.Everyone, nil
 	}
 	id, err := identityID(c, who)
-	if err != nil || id == dop.AnonymousID {
+	if err != nil || handle.Fold(id) == dop.AnonymousID {
 		return id, err
 	}
-	if _, err := c.Resolver.Resolve(cmd.Context(), id, handle.TypePublicKey); errors.Is(err, handle.ErrNotFound) {
+	if isUnknown(ctx, c, id) {
 		if mustExist {
 			return "", fmt.Errorf(`there is no identity %s; see "dorepo user ls"`, id)
 		}
-		cmd.PrintErrf("Warning: there is no identity %s.\n", terminal.Printable(id))
+		warn(fmt.Sprintf("there is no identity %q", id))
 	}
 	return id, nil
 }
@@ -130,81 +162,11 @@ func rightsTargets(c *command.Connection, args []string, isDefault bool) (ids []
 	return command.ObjectIDs(args)
 }
 
-func changeRights(ctx context.Context, c *command.Connection, operation, id string, params dop.Pairs) error {
-	return c.EachLine(ctx, dop.Request{Object: id, Operation: operation, Params: params}, func(dop.Message) error { return nil })
-}
-
-// shownRights is the output of "rights show".
-type shownRights struct {
-	Object    string      `json:"object"`
-	Creator   string      `json:"creator,omitempty"`
-	Inherited bool        `json:"inherited"`
-	Rules     []shownRule `json:"rules"`
-}
-
-type shownRule struct {
-	Accept     bool     `json:"accept"`
-	Caller     string   `json:"caller"`
-	Roles      []string `json:"roles,omitempty"`
-	Operations string   `json:"operations"`
-	Parameters string   `json:"parameters"`
-}
-
-func newRightsShowCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "show [ID]", Short: "Show the rules of an object, or of the repository", Args: cobra.MaximumNArgs(1)}
-	isDefault, asJSON := defaultRulesFlag(cmd), command.JSONFlag(cmd)
-	return command.Client(cmd, func(cmd *cobra.Command, c *command.Connection, args []string) error {
-		ids, err := rightsTargets(c, args, *isDefault)
-		if err != nil {
-			return err
+func changeRights(ctx context.Context, c *command.Connection, operation, id string, params dop.Pairs, warn func(string)) error {
+	return c.EachLine(ctx, dop.Request{Object: id, Operation: operation, Params: params}, func(line dop.Message) error {
+		if line.Is("warning") {
+			warn(line.Get("text"))
 		}
-		request := dop.Request{Object: ids[0], Operation: "dorepo/rights"}
-		request.Params.AddBool("default", *isDefault)
-		shown := shownRights{Rules: []shownRule{}}
-		if err := c.EachLine(cmd.Context(), request, func(line dop.Message) error {
-			if line.Is("rights") {
-				shown.Object, shown.Creator, shown.Inherited = line.Get("objectid"), line.Get("creator"), line.Get("inherited") == "1"
-			} else if line.Is("rule") {
-				shown.Rules = append(shown.Rules, shownRule{line.Get("accept") == "1", line.Get("caller"), line.Array("roles"), line.Get("operations"), line.Get("parameters")})
-			}
-			return nil
-		}); err != nil {
-			return err
-		}
-		if *asJSON {
-			return terminal.PrintJSON(cmd.OutOrStdout(), shown)
-		}
-		return shown.print(cmd.OutOrStdout())
+		return nil
 	})
-}
-
-func (s *shownRights) print(out io.Writer) error {
-	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	if s.Creator != "" {
-		fmt.Fprintf(table, "Created by %s, who may do anything unless denied by name.\n", terminal.Printable(s.Creator))
-	}
-	switch {
-	case len(s.Rules) == 0:
-		fmt.Fprintln(table, "No rule allows anything. Administrators need none.")
-	case s.Inherited:
-		fmt.Fprintln(table, "It follows the default rules. The first that matches decides:")
-	default:
-		fmt.Fprintln(table, "The first rule that matches decides:")
-	}
-	for _, rule := range s.Rules {
-		verdict, who, what := "deny", rule.Caller, cmp.Or(strings.Join(rule.Roles, ", "), rule.Operations)
-		if rule.Accept {
-			verdict = "allow"
-		} else if rule.Operations == rights.Everyone {
-			what = allRoles
-		}
-		if who == rights.Everyone {
-			who = "everyone"
-		}
-		if rule.Parameters != "*" {
-			what += " if " + rule.Parameters
-		}
-		fmt.Fprintf(table, "  %s\t%s\t%s\n", verdict, terminal.Printable(who), terminal.Printable(what))
-	}
-	return table.Flush()
 }

@@ -86,7 +86,7 @@ rights until --role or "dorepo rights grant" gives some.`,
 var notInFileName = regexp.MustCompile(`^[.-]|[^\pL\pN._@-]`)
 
 func (u *newUser) add(ctx context.Context, c *command.Connection, name string) (err error) {
-	if u.role != "" && !slices.Contains(repositoryRoles, u.role) {
+	if u.role = strings.ToLower(u.role); u.role != "" && !slices.Contains(repositoryRoles, u.role) {
 		return fmt.Errorf(`--role is one of %s; "dorepo rights grant" gives rights on objects`, strings.Join(repositoryRoles, ", "))
 	}
 	if u.id, err = identityID(c, name); err != nil {
@@ -214,7 +214,7 @@ func (u *newUser) register(ctx context.Context, c *command.Connection) error {
 	if u.role == "" {
 		return nil
 	}
-	return changeRights(ctx, c, GrantOperation, u.repository, dop.NewPairs("caller", u.id, "role", u.role))
+	return changeRights(ctx, c, GrantOperation, u.repository, dop.NewPairs("caller", u.id, "role", u.role), func(string) {})
 }
 
 func (u *newUser) explain(out io.Writer) error {
