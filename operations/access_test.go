@@ -76,7 +76,7 @@ func TestEveryOperationAsEveryCaller(t *testing.T) {
 	// Package mirror tests what these do; here they need only be refused.
 	mirroring := []string{
 		"dorepo/mirror-invite", "dorepo/mirror-remove", "dorepo/mirror-status", "dorepo/mirror-checkin", "dorepo/push-handles",
-		"dorepo/mirror-deletions", "dorepo/mirror-revivals",
+		"dorepo/mirror-deletions", "dorepo/mirror-revivals", "dorepo/migrate-check",
 	}
 	contains(t, strings.Join(offered, " "), mirroring...)
 	equal(t, len(table)+len(mirroring), len(offered)+1) // the repository cannot be deleted
