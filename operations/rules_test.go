@@ -67,8 +67,7 @@ func TestAWordThatMatchesNothingIsRefusedWithItsLine(t *testing.T) {
 			refused(t, s.admin.tryChange(target, putLines(element, text)), dop.ErrBadRequest, "line 2: ")
 		}
 	}
-	_, _, err := s.admin.send(s.id, dop.OpCreateObject, zipOf(t, rights.ObjectElement, "reject:write * *"), "initencoding", "basiczip")
-	refused(t, err, dop.ErrBadRequest, "line 1")
+	refused(t, s.admin.tryChange(s.id, putLines(rights.ObjectElement, "reject:write * *"), "create", "1"), dop.ErrBadRequest, "line 1")
 
 	for line, warning := range map[string]string{
 		"accept:read EDITORS *": "", "reject:* banned *": "", "reject:1037/* P/*,1037/anon,*/x,20.5*,x/y att.k=v&len=1": "", "reject:* * objectid=x": "",
@@ -81,7 +80,8 @@ func TestAWordThatMatchesNothingIsRefusedWithItsLine(t *testing.T) {
 		contains(t, warned, warning)
 		equal(t, warned == "", warning == "")
 	}
-	refused(t, s.admin.tryPut(id, rights.ObjectElement, "\nreject:write * *", "append", "1"), dop.ErrBadRequest, "line 3")
+	s.admin.put(id, rights.ObjectElement, "# one\n")
+	refused(t, s.admin.tryPut(id, rights.ObjectElement, "reject:write * *", "append", "1"), dop.ErrBadRequest, "line 2")
 	s.admin.change(s.id, putLines(rights.DefaultElement, "reject:* new *")+putLines(rights.ListsElement, "new\nx/y"))
 }
 
@@ -98,7 +98,7 @@ func TestStoredRulesGiveNoMoreAndAreWarnedOf(t *testing.T) {
 	s.admin.grant(id, ben.id, "read")
 	ben.get(id, "e")
 	s.admin.revoke(id, "ben", "")
-	lacks(t, s.admin.do(id, "dorepo/rights"), "ben%22 matches nobody")
+	lacks(t, column(t, s.admin.do(id, "dorepo/rights"), "text"), `"ben" matches nobody`)
 
 	s.stored(s.id, rights.ForwardingElement, "accept:* * * proxy_id=repository")
 	contains(t, column(t, s.admin.do(s.id, "dorepo/rights"), "text"), "internal.forwarding, line 1")
@@ -162,6 +162,13 @@ func TestARevocationHoldsAgainstCertificates(t *testing.T) {
 	cat.get(granted, "e")
 	s.admin.grant(granted, "*", "read")
 	bob.get(granted, "e")
+
+	own := staff.create("e", "x")
+	staff.grant(own, bob.id, "read")
+	contains(t, column(t, staff.do(own, "dorepo/revoke", "caller", bob.id), "text"), "revoke again")
+	bob.get(own, "e")
+	equal(t, staff.do(own, "dorepo/revoke", "caller", bob.id), "")
+	refused(t, bob.tryGet(own, "e"), dop.ErrDenied)
 }
 
 func TestWhoeverIsDeniedWriteStoresNothing(t *testing.T) {

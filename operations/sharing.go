@@ -64,7 +64,9 @@ func (s *Service) serveEditRights(ctx context.Context, task *Task, call *dop.Cal
 	}
 	step := RightsChange{Caller: task.Params.Get(paramCaller), Role: task.Params.Get(paramRole), Revoke: task.operation.ID == opRevoke}
 	var warning string
-	err = s.editRights(ctx, task, rulesChange{steps: []RightsChange{step}, isDefault: isDefault, warn: func(text string) { warning = text }})
+	err = s.editRights(ctx, task, rulesChange{
+		steps: []RightsChange{step}, isDefault: isDefault, by: task.Caller.ID, warn: func(text string) { warning = text },
+	})
 	if err != nil || warning == "" {
 		return err
 	}
@@ -85,7 +87,8 @@ type rulesChange struct {
 	public    *bool // a last step, whose effect is checked
 	isDefault bool
 	files     map[string][]byte // the rule elements that the same commit stores
-	// warn is told of a caller who may be mistyped. Where nobody would hear of it, it is nil, and the change is refused.
+	// warn tells by of what may be a mistake. Where nobody would hear of it, both are empty, and the safe course is taken.
+	by   string
 	warn func(string)
 }
 
@@ -121,7 +124,12 @@ func (s *Service) rulesEdit(ctx context.Context, object *repo.Object, change rul
 			if err := change.checkCaller(words, step, data); err != nil {
 				return nil, err
 			}
-			if data, err = applyEdit(edits[i], step.Revoke, data); err != nil {
+			if step.Revoke {
+				data, err = change.revoke(edits[i], object, data)
+			} else {
+				data, err = edits[i].Grant(data)
+			}
+			if err != nil {
 				return nil, uneditable(err)
 			}
 		}
@@ -192,17 +200,25 @@ func (s *Service) checkPublic(ctx context.Context, object *repo.Object, rules []
 	return err
 }
 
-// applyEdit counts what anonymous callers were granted by name as granted to everyone, who can all call so.
-func applyEdit(edit rights.Edit, revoke bool, rules []byte) ([]byte, error) {
-	if !revoke {
-		return edit.Grant(rules)
+func (c *rulesChange) revoke(edit rights.Edit, object *repo.Object, before []byte) ([]byte, error) {
+	rules, err := edit.Revoke(before)
+	switch {
+	case err != nil:
+		return nil, err
+	case edit.Caller == rights.Everyone:
+		// What anonymous callers were granted by name was granted to everyone, who can all call so.
+		edit.Caller = dop.AnonymousID
+		return edit.Revoke(rules)
+	case c.isDefault || c.warn == nil || !edit.Case.Equal(c.by, object.Creator):
+		return rules, nil
 	}
-	rules, err := edit.Revoke(rules)
-	if err != nil || edit.Caller != rights.Everyone {
-		return rules, err
+	// A creator who takes back a grant may go on to lend their rights instead.
+	edit.Lender = false
+	milder, err := edit.Revoke(before)
+	if !bytes.Equal(milder, rules) {
+		c.warn(fmt.Sprintf("a certificate that you issue to %s still admits them; if you have issued one, revoke again to bar it", edit.Caller))
 	}
-	edit.Caller = dop.AnonymousID
-	return edit.Revoke(rules)
+	return milder, err
 }
 
 func (s *Service) parseEdit(ctx context.Context, object *repo.Object, isDefault bool, step RightsChange, lists rights.Lists) (edit rights.Edit, err error) {
@@ -218,6 +234,7 @@ func (s *Service) parseEdit(ctx context.Context, object *repo.Object, isDefault 
 		}
 		edit.Creator = !isDefault && object.Creator != "" && key == edit.Case.Key(object.Creator)
 		edit.Certified = strings.Contains(key, "/") && !isAnonymous(key) && !lists.Has(key, edit.Case)
+		edit.Lender = isDefault || object.Creator != "" && !slices.Contains(s.superusers, edit.Case.Key(object.Creator))
 	}
 	for _, operation := range s.order {
 		if operation.Reserved {

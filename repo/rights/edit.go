@@ -23,8 +23,9 @@ type Edit struct {
 	Lists      Lists
 	// Creator says that the caller has rights that no line shows, so a revocation must be written out.
 	Creator bool
-	// Certified says that the caller can hold certificates, which a revocation must then bar.
-	Certified bool
+	// Certified says that the caller can hold certificates. A revocation bars them, unless it only
+	// takes back a grant that nobody else has. Lender says that somebody has it whom no line shows.
+	Certified, Lender bool
 	// Reserved has the operations that no wildcard grants. Ordinary has those
 	// that stay when a part is revoked of what a wildcard gave to Everyone.
 	Reserved, Ordinary []string
@@ -71,11 +72,14 @@ func (e Edit) Revoke(data []byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
+	grants := func(line editedLine) bool { return line.accept && e.overlaps(line.operations) }
+	granted := slices.ContainsFunc(file, grants)
 	file = e.without(file, editedLine.accepts, e.leftByRevoking)
 	if e.Caller == Everyone {
 		return file.bytes(), nil
 	}
-	if e.Certified && !slices.ContainsFunc(file, func(line editedLine) bool { return line.bar && e.isFor(line) && line.operations.everything() }) {
+	lendable := e.Lender || e.Creator || !granted || slices.ContainsFunc(file, grants)
+	if e.Certified && lendable && !slices.ContainsFunc(file, func(line editedLine) bool { return line.bar && e.isFor(line) && line.operations.everything() }) {
 		file = e.without(file, editedLine.bars, e.unnamed).withFirst(e.format("reject", e.operations(), e.caller(), byCertificate))
 	}
 	if e.Creator || slices.ContainsFunc(file, e.admits) {

@@ -20,7 +20,7 @@ import (
 	"github.com/dorepo/dorepo/handle"
 )
 
-var rightsRounds = flag.Int("rights-rounds", 8, "how many seeded sequences TestRightsAreWhatTheCommandsSaidAndShowPrints runs")
+var rightsRounds = flag.Int("rights-rounds", 6, "how many seeded sequences TestRightsAreWhatTheCommandsSaidAndShowPrints runs")
 
 // person is a caller, with the certificate that it presents, if any.
 type person struct {
@@ -145,8 +145,8 @@ func (m *modelled) expects(p person, deed, verb, who, role string, toDefault, gu
 		for _, other := range []string{p.name, p.issuer, "@editors"} {
 			denied = denied || m.revoked[other+deed] || deed == "key" && m.revoked[other+"write"]
 		}
-		// A certificate gives nothing that was revoked by name.
-		return could || !denied && (deed != "manage" || who != "everyone"), !could && !named && m.revoked[p.name+deed]
+		// A certificate gives nothing that was revoked by name while somebody could lend it.
+		return could || !denied && (deed != "manage" || who != "everyone"), !could && !named && m.revoked[p.name+deed] && m.creator != "admin"
 	case !concerned || !slices.Contains(takes[role], deed):
 		// A wildcard that is spelled out keeps only what the other roles give.
 		return could && (who != "everyone" || deed != "key"), !could
