@@ -111,7 +111,7 @@ func (c *Call) finish(failure error) {
 		c.conn.mux.Queue(0, appendSignal(nil, mux.EndOfData, c.id))
 		c.conn.mux.FlushLater()
 	default:
-		c.conn.mux.Fail(Errorf(ErrNetwork, "the connection was dropped, because an operation failed in the middle of its output"))
+		c.conn.mux.Fail(Errorf(ErrNetwork, "the connection was dropped, because an operation failed in the middle of its output: %w", failure))
 	}
 }
 

@@ -178,6 +178,7 @@ func (s *Server) accept(conn net.Conn) {
 		s.refused.Add(1)
 	}
 	if s.isDraining() || !admit && len(s.connections)-s.admitted >= maxRefusals {
+		s.options.Logger.Debug().Err(c.refusal).Stringer("address", c.address).Msg("a DOP connection was closed unanswered")
 		conn.Close()
 		return
 	}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"net/netip"
@@ -12,6 +13,8 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/rs/zerolog"
 
 	"github.com/dorepo/dorepo/mux"
 )
@@ -76,13 +79,32 @@ func (c *serverConn) serve() {
 	for err == nil {
 		err = c.mux.ReadChunk()
 	}
-	if errors.Is(err, mux.ErrConnectionLost) {
+	if c.logEnd(err); errors.Is(err, mux.ErrConnectionLost) {
 		return
 	}
-	log.Debug().Err(err).Stringer("address", c.address).Msg("closing a DOP connection for a bad message")
 	c.post(Message{"response", errorPairs(channelError(err))})
 	c.mux.Shutdown()
 	c.discardInput()
+}
+
+// logEnd says why the connection ends, given the error that ended its reading.
+// A client that leaves is no news: an operation that it cuts off logs that itself.
+func (c *serverConn) logEnd(err error) {
+	c.mu.Lock()
+	calls, draining := c.calls, c.draining
+	c.mu.Unlock()
+	level, what := zerolog.DebugLevel, "the client left"
+	switch failure := c.mux.Err(); {
+	case failure != nil: // of which the reader saw only the closed socket
+		level, what, err = zerolog.WarnLevel, "it was dropped", failure
+	case c.refusal != nil:
+		level, what, err = zerolog.InfoLevel, "it was refused", c.refusal
+	case !errors.Is(err, mux.ErrConnectionLost):
+		level, what = zerolog.WarnLevel, "the client sent a bad message"
+	case calls == 0 && draining:
+		what = "it was idle, or the server is stopping"
+	}
+	c.server.options.Logger.WithLevel(level).Err(err).Stringer("address", c.address).Int("operations", calls).Msg("a DOP connection ended: " + what)
 }
 
 // discardInput reads on for a moment, since closing with unread input could
@@ -276,7 +298,7 @@ func (c *serverConn) drop() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.mux != nil {
-		c.mux.Fail(mux.ErrConnectionLost)
+		c.mux.Fail(fmt.Errorf("%w: the server could wait no longer to stop", mux.ErrConnectionLost))
 	}
 	c.raw.Close()
 }

@@ -7,11 +7,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/rs/zerolog"
 
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/dop/internal/doptest"
@@ -130,6 +133,38 @@ func TestHandlerFailures(t *testing.T) {
 	peer.awaitHangUp()
 	if strings.Contains(peer.unread[0], "channelid=2&streamid=input") {
 		t.Error("partial output was ended cleanly")
+	}
+}
+
+// logLines passes on what is logged.
+type logLines chan string
+
+func (l logLines) Write(line []byte) (int, error) {
+	l <- string(line)
+	return len(line), nil
+}
+
+func TestTheLogSaysWhyAConnectionEnded(t *testing.T) {
+	log := make(logLines, 100)
+	server := doptest.Start(t, dop.Options{Logger: zerolog.New(log)}, func(_ context.Context, call *dop.Call) error {
+		_, _ = io.WriteString(call, "part")
+		return errors.Join(call.Flush(), dop.Errorf(dop.ErrStorage, "the disk broke"))
+	})
+	for why, end := range map[string]func(*plainPeer){
+		`"debug".*EOF.*the client left`:   func(p *plainPeer) { p.Close() },
+		`"warn".*too long.*a bad message`: func(p *plainPeer) { _, _ = p.Write([]byte{0, 0, 0, 1, 0x7f, 0, 0, 0}) },
+		`"warn".*the disk broke.*dropped`: func(p *plainPeer) { p.call(1, "", "read") },
+	} {
+		peer, _ := connectPlain(t, server, initLine)
+		end(peer)
+		select {
+		case line := <-log:
+			if !regexp.MustCompile(why).MatchString(line) || !strings.Contains(line, peer.LocalAddr().String()) {
+				t.Errorf("logged %s, want %s", line, why)
+			}
+		case <-time.After(doptest.Patience):
+			t.Fatalf("nothing was logged for %s", why)
+		}
 	}
 }
 
