@@ -142,7 +142,8 @@ func (b *batcher) readDump() (err error) {
 		case replication.DumpPlace:
 			b.Position = Position{Time: b.Long(), ID: b.Long()}
 		case replication.DumpHandle:
-			err = b.add(&handle.Record{Name: b.Text(), Values: b.Values()})
+			name := b.Text()
+			err = b.add(&handle.Record{Name: name, Values: b.Values(name)})
 		case replication.DumpPrefix:
 			prefix, _ := handle.CutPrefixHandle(b.Text())
 			err = b.add(&handle.Record{Name: prefix, Home: true})

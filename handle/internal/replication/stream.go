@@ -161,14 +161,17 @@ func (r *Reader) Long() int64 { return int64(r.number(8)) }
 // Text reads a length and that many bytes.
 func (r *Reader) Text() string { return string(r.take(r.U32())) }
 
-// Values reads a handle's values.
-func (r *Reader) Values() (values []handle.Value) {
+// Values reads those of the named handle.
+func (r *Reader) Values(name string) (values []handle.Value) {
 	for n := r.U32(); n > 0 && r.err == nil; n-- {
 		one, err := handle.UnmarshalValues(append(codec.U32(nil, 1), r.take(r.U32())...))
 		if err != nil {
 			r.Fail("%w", err)
 		}
 		values = append(values, one...)
+	}
+	if r.err != nil {
+		r.err = fmt.Errorf("the values of %.200q: %w", name, r.err)
 	}
 	return values
 }
@@ -180,7 +183,7 @@ func (r *Reader) Transaction() *handle.Record {
 	record.Stamp = r.Long()
 	switch action {
 	case actionCreate, actionUpdate:
-		record.Values = r.Values()
+		record.Values = r.Values(record.Name)
 	case actionDelete:
 		record.Deleted = true
 	case actionHome, actionUnhome:
