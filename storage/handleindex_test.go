@@ -187,18 +187,23 @@ func BenchmarkReverseLookup(b *testing.B) {
 				}
 			}
 			for b.Loop() {
-				for i, size := range sizes {
+				for _, i := range rand.Perm(2) {
 					started := time.Now()
-					if found := stores[i].candidates("", text("URL", urlOf(rand.IntN(size)))); len(found) != 1 {
+					if found := stores[i].candidates("", text("URL", urlOf(rand.IntN(sizes[i])))); len(found) != 1 {
 						b.Fatalf("%d handles were found", len(found))
 					}
 					times[i] = append(times[i], time.Since(started))
 				}
 			}
-			median := func(i int) float64 { return slices.Sorted(slices.Values(times[i]))[len(times[i])/2].Seconds() * 1000 }
-			b.ReportMetric(median(0), "ms@100k")
-			b.ReportMetric(median(1), "ms@1M")
-			b.ReportMetric(median(1)/median(0), "ratio")
+			// On a busy machine the median is mostly the wait for a processor, and the quickest tenth is the work.
+			for name, part := range map[string]int{"median": 2, "decile": 10} {
+				ms := func(i int) float64 {
+					return slices.Sorted(slices.Values(times[i]))[len(times[i])/part].Seconds() * 1000
+				}
+				b.ReportMetric(ms(0), name+"-ms@100k")
+				b.ReportMetric(ms(1), name+"-ms@1M")
+				b.ReportMetric(ms(1)/ms(0), name+"-ratio")
+			}
 			started := time.Now()
 			stores[1].candidates("", text("URL", "*nowhere*"))
 			b.ReportMetric(time.Since(started).Seconds(), "s/scan@1M")

@@ -122,14 +122,14 @@ func TestWhatCannotMatchIsRefusedWhenStored(t *testing.T) {
 		matching(`(?<n>a)`): "not XML", "<namespace><template></namespace>": "does not close",
 		`<template ref="1:2/elsewhere"/>`: "not homed here",
 	} {
-		_, _, err := s.Server.Create(t.Context(), s.Admin.ID, "1/b", []handle.Value{ht.Text(4, handle.TypeNamespace, namespace)}, 0)
+		_, _, err := s.Create(t.Context(), s.Admin.ID, "1/b", []handle.Value{ht.Text(4, handle.TypeNamespace, namespace)}, 0)
 		if wire.CodeOf(err) != wire.CodeInvalidValue || !strings.Contains(err.Error(), cause) {
 			t.Errorf("%s gives %v, which should mention %q", namespace, err, cause)
 		}
 	}
 	// One that came by a mirror or a backup does not lock its handle.
 	s.Store.Set("1/old", ht.Text(4, handle.TypeNamespace, matching("a*+")))
-	_, err := s.Server.Add(t.Context(), s.Admin.ID, "1/old", []handle.Value{ht.Text(1, "HTML", "<template><br></template>")}, 0)
+	_, err := s.Add(t.Context(), s.Admin.ID, "1/old", []handle.Value{ht.Text(1, "HTML", "<template><br></template>")}, 0)
 	ht.Check(t, err)
 }
 
