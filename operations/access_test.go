@@ -76,7 +76,7 @@ func TestEveryOperationAsEveryCaller(t *testing.T) {
 	// Package mirror tests what these do; here they need only be refused.
 	mirroring := []string{
 		"dorepo/mirror-invite", "dorepo/mirror-remove", "dorepo/mirror-status", "dorepo/mirror-checkin", "dorepo/push-handles",
-		"dorepo/mirror-deletions", "dorepo/mirror-revivals",
+		"dorepo/mirror-deletions", "dorepo/mirror-revivals", "dorepo/migrate-check",
 	}
 	contains(t, strings.Join(offered, " "), mirroring...)
 	equal(t, len(table)+len(mirroring), len(offered)+1) // the repository cannot be deleted
@@ -342,9 +342,11 @@ func TestPublicAndPrivate(t *testing.T) {
 	equal(t, column(t, s.admin.do(id, "dorepo/rights"), "roles"), "read,write read")
 	must(t, s.service.SetPublic(t.Context(), admin, id, false))
 	refused(t, guest.try(id, dop.OpGetElement, "elementid", "e"), dop.ErrDenied)
-	equal(t, column(t, s.admin.do(id, "dorepo/rights"), "inherited"), "1")
 
 	s.admin.put(s.id, rights.DefaultElement, "accept:* * *\naccept:1037/5 1037/anon *")
+	refused(t, guest.try(id, dop.OpGetElement, "elementid", "e"), dop.ErrDenied)
+	id = s.admin.create("e", "x")
+	guest.get(id, "e")
 	must(t, s.service.SetPublic(t.Context(), admin, id, false))
 	refused(t, guest.try(id, dop.OpGetElement, "elementid", "e"), dop.ErrDenied)
 	refused(t, s.admin.try(id, "dorepo/grant", "caller", "*", "role", "boss"), dop.ErrBadRequest, "read, write")

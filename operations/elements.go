@@ -31,7 +31,9 @@ func (s *Service) store(ctx context.Context, task *Task, element string, input i
 	if err != nil {
 		return repo.Content{}, err
 	}
-	input = room.reader(input)
+	if input, err = s.checkedRules(ctx, task.Access.Object, element, room.reader(input), options.Append); err != nil {
+		return repo.Content{}, err
+	}
 	change, part := repo.Change{Upload: s.repo.NewUpload(), If: options.If}, repo.Part{Name: element, Attributes: options.Attributes}
 	defer change.Upload.Close()
 	if options.Append {

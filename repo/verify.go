@@ -25,7 +25,9 @@ type Damage struct {
 	Missing  bool   `json:"missing"` // gone, rather than altered
 	// Unreadable comes with Missing: the bytes may be there, but reading them fails.
 	Unreadable bool `json:"unreadable,omitempty"`
-	// Version, for damage to history, is the hash of a version that has the bytes. Without an Element, its own record is altered.
+	// Earlier says that the damage is to history. Verify then gives the hash of a
+	// Version that has the bytes; without an Element, that version's own record is altered.
+	Earlier bool   `json:"earlier,omitempty"`
 	Version string `json:"version,omitempty"`
 }
 

@@ -39,7 +39,7 @@ func (v *verifier) version(ctx context.Context, version *Version, damaged map[st
 			return err
 		}
 		damage := damageOf(version.ObjectID, name, cause)
-		damage.Version = version.Hash
+		damage.Earlier, damage.Version = true, version.Hash
 		return v.found(damage)
 	}
 	var sum string

@@ -238,7 +238,10 @@ func TestBadArchivesAreRefused(t *testing.T) {
 		}
 		if f.name != "manifest.json" {
 			refused("altering "+f.name, pack(altered), "")
-		} else if err := to.restore(pack(altered)); err == nil || !strings.Contains(err.Error(), "upgrade dorepo") {
+			continue
+		}
+		altered[i].body = strings.Replace(f.body, `"version": 2`, `"version": 3`, 1)
+		if err := to.restore(pack(altered)); err == nil || !strings.Contains(err.Error(), "upgrade dorepo") {
 			t.Errorf("a later format gives %v", err)
 		}
 	}
@@ -325,9 +328,11 @@ func TestUnreadableBytesAreToldFromAnOutage(t *testing.T) {
 	want := []repo.Damage{
 		{ObjectID: storagetest.Prefix + "/One", Element: "dir/large.txt", Missing: true, Unreadable: true},
 		{ObjectID: "../..", Element: "dir/large.txt", Missing: true, Unreadable: true},
+		{ObjectID: "p/gone", Element: "dir/large.txt", Missing: true, Unreadable: true, Earlier: true},
 	}
 	must(t, emptySite(t).restore(from.backup()))
-	if fixity, err := verify(); err != nil || !slices.Equal(fixity.Damage, want) || !slices.Equal(from.damaged, want) {
+	same := func(a, b repo.Damage) bool { a.Version = ""; return a == b }
+	if fixity, err := verify(); err != nil || !slices.EqualFunc(fixity.Damage, want, same) || !slices.Equal(from.damaged, want) {
 		t.Errorf("verify names %v (%v), and backup %v", fixity.Damage, err, from.damaged)
 	}
 

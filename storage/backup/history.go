@@ -122,5 +122,5 @@ func (l *loader) kept(line *keptLine) error {
 	}
 	row := &repo.Element{Object: -line.Num, Name: line.SHA256 + line.Name, Modified: line.Stamp, Stamp: line.Stamp}
 	l.head.Stored, l.batch.Elements = l.head.Stored+line.Size, append(l.batch.Elements, row)
-	return l.content(&row.Content, line.contentLine, repo.Damage{ObjectID: line.Object, Element: line.Name})
+	return l.content(&row.Content, line.contentLine, repo.Damage{ObjectID: line.Object, Element: line.Name, Earlier: true})
 }

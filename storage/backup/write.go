@@ -168,7 +168,10 @@ func (w *writer) damaged(file *source, leftOut bool, cause error) {
 	w.summary.Damaged++
 	w.spools.add(damagedFile, damageLine(leftOut, file.Path))
 	if unreadable := errors.Is(cause, repo.ErrUnreadable); w.options.Damaged != nil {
-		w.options.Damaged(repo.Damage{ObjectID: file.ObjectID, Element: file.Element, Missing: leftOut || unreadable, Unreadable: unreadable})
+		w.options.Damaged(repo.Damage{
+			ObjectID: file.ObjectID, Element: file.Element, Missing: leftOut || unreadable, Unreadable: unreadable,
+			Earlier: strings.HasPrefix(file.Path, historyFolder),
+		})
 	}
 }
 
