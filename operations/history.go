@@ -91,7 +91,7 @@ func (s *Service) serveVersions(ctx context.Context, task *Task, call *dop.Call)
 			err = call.Send(versionLine(&v))
 		}
 		if err == nil && changes > 0 && task.Access.ReadsHistory() {
-			err = sendEach(call, atMost(changes, s.Changes(ctx, &task.Access, &v)), deltaLine)
+			err = sendEach(call, atMost(changes, s.deltas(ctx, &task.Access, &v)), deltaLine)
 		}
 		if err != nil {
 			return err
@@ -132,8 +132,18 @@ func atMost[T any](n int64, items iter.Seq2[T, error]) iter.Seq2[T, error] {
 	}
 }
 
-// Changes lists what a version changed, as dorepo/history does, if the Access, which History gave, has the right to that.
-func (s *Service) Changes(ctx context.Context, access *Access, v *Version) iter.Seq2[*repo.Delta, error] {
+// Version gives use one version, and what it changed if the caller has the right to history, as dorepo/versions does.
+func (h History) Version(ctx context.Context, at string, use func(*Access, *Version, iter.Seq2[*repo.Delta, error]) error) error {
+	return h.perform(ctx, opVersions, withVersion(at), func(task *Task) error {
+		v, err := h.service.namedVersion(ctx, task)
+		if err != nil {
+			return err
+		}
+		return use(&task.Access, &v, h.service.deltas(ctx, &task.Access, &v))
+	})
+}
+
+func (s *Service) deltas(ctx context.Context, access *Access, v *Version) iter.Seq2[*repo.Delta, error] {
 	return func(yield func(*repo.Delta, error) bool) {
 		if !access.ReadsHistory() || v.Expired {
 			return
@@ -152,7 +162,7 @@ func (s *Service) serveHistory(ctx context.Context, task *Task, call *dop.Call) 
 	if err != nil {
 		return err
 	}
-	return sendEach(call, s.Changes(ctx, &task.Access, &v), deltaLine)
+	return sendEach(call, s.deltas(ctx, &task.Access, &v), deltaLine)
 }
 
 // Past is an object as a version has it.

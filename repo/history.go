@@ -21,7 +21,8 @@ const (
 	cachedLineages = 8
 )
 
-func (r *Repository) versioning() bool {
+// KeepsVersions reports whether changes make versions.
+func (r *Repository) KeepsVersions() bool {
 	return r.options.KeepVersions >= 0 && r.history != noHistory{}
 }
 

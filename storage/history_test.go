@@ -28,7 +28,7 @@ func versionsOf(t *testing.T, r *repo.Repository, id string) []*repo.Version {
 }
 
 // contentAt returns a version's elements by name, and under "" its attribute k.
-func contentAt(t *testing.T, r *repo.Repository, v *repo.Version) map[string]string {
+func contentAt(t testing.TB, r *repo.Repository, v *repo.Version) map[string]string {
 	t.Helper()
 	view, err := r.ViewAt(t.Context(), v)
 	if errors.Is(err, repo.ErrNoVersion) {

@@ -81,7 +81,7 @@ func TestPostgresAndS3(t *testing.T) {
 	}
 }
 
-func must(t *testing.T, err error) {
+func must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
@@ -95,7 +95,7 @@ func wantError(t *testing.T, err, want error) {
 	}
 }
 
-func collect[T any](t *testing.T, rows iter.Seq2[T, error]) (all []T) {
+func collect[T any](t testing.TB, rows iter.Seq2[T, error]) (all []T) {
 	t.Helper()
 	for row, err := range rows {
 		must(t, err)
@@ -134,7 +134,7 @@ func get(t *testing.T, r *repo.Repository, object *repo.Object, name string) str
 	return readAll(t, body, err)
 }
 
-func readAll(t *testing.T, body io.ReadCloser, err error) string {
+func readAll(t testing.TB, body io.ReadCloser, err error) string {
 	t.Helper()
 	must(t, err)
 	defer body.Close()

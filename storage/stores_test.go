@@ -17,7 +17,7 @@ func write(t *testing.T, store repo.Store, batch *repo.Batch) error {
 	return store.Write(t.Context(), func(repo.Reader, repo.Head) (*repo.Batch, error) { return batch, nil })
 }
 
-func same[T any](t *testing.T, got T, err error, want T) {
+func same[T any](t testing.TB, got T, err error, want T) {
 	t.Helper()
 	must(t, err)
 	if !reflect.DeepEqual(got, want) {

@@ -23,7 +23,9 @@ type objectJSON struct {
 	ID         string            `json:"id"`
 	Created    time.Time         `json:"created,omitzero"`
 	Modified   time.Time         `json:"modified,omitzero"`
+	Deleted    time.Time         `json:"deleted,omitzero"`
 	Revision   string            `json:"revision,omitempty"`
+	Version    string            `json:"version,omitempty"`
 	Public     bool              `json:"public"`
 	Attributes map[string]string `json:"attributes,omitzero"`
 	Elements   []elementJSON     `json:"elements,omitzero"`
@@ -122,19 +124,21 @@ func (s *Site) apiGet(v *visit) error {
 	}
 	var elements []*repo.Element
 	var more bool
-	access, err := s.describe(v, func(access *operations.Access) (err error) {
-		elements, more, err = s.elements(v, access, v.query.Get("cursor"), int(limit), true)
+	found, err := s.describe(v, v.query.Get("at"), func(d *described) (err error) {
+		elements, more, err = d.page(v.query.Get("cursor"), int(limit), true)
 		return err
 	})
 	if err != nil {
 		return err
 	}
-	state := s.objectValidators(access.Object)
-	if err := v.checkRead(state); err != nil {
-		return err
+	state := s.objectValidators(found.object)
+	out, err := s.objectJSON(v, found.access)
+	if then := found.object; found.version != nil {
+		state.tag, out.Public = entityTag(found.version.Hash), out.Public && found.version.Published
+		out.Created, out.Modified, out.Attributes = instant(then.Created), instant(then.Modified), then.Attributes.Values()
+		out.Revision, out.Version = "", found.version.Hash
 	}
-	out, err := s.objectJSON(v, access)
-	if err != nil {
+	if err := cmp.Or(err, v.checkRead(state)); err != nil {
 		return err
 	}
 	state.addTo(v.w.Header())
@@ -178,7 +182,7 @@ func (s *Site) apiPut(v *visit) error {
 	if err != nil {
 		return err
 	}
-	if err := checkAsSent(v.r.Header); err != nil {
+	if err := cmp.Or(checkAsSent(v.r.Header), s.service.CheckRoom(v.ctx, v.caller, v.id, v.r.ContentLength)); err != nil {
 		return err
 	}
 	conditions, replaced := v.conditions(), false

@@ -53,6 +53,9 @@ func (a *attributesJSON) split() (set map[string]string, unset []string) {
 func (s *Site) readChange(v *visit, create bool) (change operations.Change, hasBytes bool, err error) {
 	var in changeJSON
 	var form *fileForm
+	if err := s.checkRoom(v, create); err != nil {
+		return change, false, err
+	}
 	switch media := v.bodyType(); {
 	case media == "application/zip", media == "application/x-zip-compressed":
 		change.Charset = v.query.Get("charset")
@@ -90,6 +93,15 @@ func (s *Site) readChange(v *visit, create bool) (change operations.Change, hasB
 		return change, form != nil && form.ahead != nil, err
 	}
 	return change, change.Zip != nil || form != nil && form.ahead != nil, nil
+}
+
+// checkRoom refuses a body that cannot fit a quota, before it is sent. Not all of a form or a zip is content.
+func (s *Site) checkRoom(v *visit, create bool) error {
+	id := v.id
+	if create {
+		id = ""
+	}
+	return s.service.CheckRoom(v.ctx, v.caller, id, v.r.ContentLength-v.r.ContentLength/10-maxFormBytes)
 }
 
 // narrow makes the attributes those of one element.

@@ -2,12 +2,14 @@ package web
 
 import (
 	"errors"
+	"iter"
 	"net/http"
 	"net/mail"
 	"slices"
 	"strings"
 	"time"
 
+	"github.com/dorepo/dorepo/operations"
 	"github.com/dorepo/dorepo/repo"
 )
 
@@ -28,6 +30,18 @@ func elementValidators(element *repo.Element) *validators {
 
 func (s *Site) objectValidators(object *repo.Object) *validators {
 	return &validators{entityTag(s.repo.Revision(object)), instant(object.Modified).Truncate(time.Second)}
+}
+
+// versionValidators also tests the request's conditions.
+func (s *Site) versionValidators(v *visit, at string) (state *validators, err error) {
+	err = s.history(v).Version(v.ctx, at, func(_ *operations.Access, version *operations.Version, _ iter.Seq2[*repo.Delta, error]) error {
+		state = &validators{entityTag(version.Hash), instant(version.Time).Truncate(time.Second)}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return state, v.checkRead(state)
 }
 
 func (r *validators) addTo(header http.Header) {

@@ -87,7 +87,7 @@ func (d *download) finish(err error) error {
 func (s *Site) sendElement(v *visit, name string) error {
 	out := newDownload(v, path.Base(name), unknownType)
 	var unmet error
-	err := s.service.Read(v.ctx, v.caller, v.id, name, func(element *repo.Element, body io.ReadSeeker) error {
+	err := s.history(v).Read(v.ctx, v.query.Get("at"), name, func(element *repo.Element, body io.ReadSeeker) error {
 		state := elementValidators(element)
 		if unmet = v.checkRead(state); unmet != nil {
 			v.w.Header().Set("Cache-Control", elementCaching)
@@ -118,10 +118,14 @@ func rangeRequest(r *http.Request, state *validators) *http.Request {
 }
 
 func (s *Site) sendZip(v *visit) error {
-	if err := s.require(v, dop.Request{Object: v.id, Operation: dop.OpSerializeObject, Params: dop.NewPairs("encoding", "basiczip")}); err != nil {
+	at := v.query.Get("at")
+	if err := s.require(v, dop.Request{Object: v.id, Operation: dop.OpSerializeObject, Params: dop.NewPairs("encoding", "basiczip", "at", at)}); err != nil {
 		return err
 	}
 	current := func() (*validators, error) {
+		if at != "" {
+			return s.versionValidators(v, at)
+		}
 		object, err := s.repo.Lookup(v.ctx, v.id) // if it has just been deleted, WriteZip says so
 		if err != nil {
 			return nil, err
@@ -145,6 +149,6 @@ func (s *Site) sendZip(v *visit) error {
 		}
 		return nil
 	}
-	err = s.service.WriteZip(v.ctx, v.caller, v.id, out)
+	err = s.history(v).WriteZip(v.ctx, at, out)
 	return out.finish(cmp.Or(unmet, err))
 }

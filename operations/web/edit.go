@@ -16,8 +16,18 @@ func (s *Site) depositPage(v *visit) error {
 	if err := s.require(v, s.onRepository(dop.OpCreateObject)); err != nil {
 		return err
 	}
-	type view struct{ Prefix string }
-	return render(s, v, page[view]{template: "deposit", Title: "Deposit", Section: "deposit", Body: view{s.prefix}})
+	type view struct {
+		Prefix string
+		Usage  operations.Usage
+	}
+	body := view{Prefix: s.prefix}
+	if !v.anonymous() {
+		var err error
+		if body.Usage, err = s.service.Usage(v.ctx, v.caller, v.caller.ID); err != nil {
+			return err
+		}
+	}
+	return render(s, v, page[view]{template: "deposit", Title: "Deposit", Section: "deposit", Body: body})
 }
 
 func (s *Site) deposit(v *visit) error {
@@ -62,6 +72,7 @@ type editView struct {
 	Openness        openness
 	Attributes      []attributeRow
 	Files           filesView
+	Versioned       bool
 	editRights
 }
 
@@ -84,15 +95,16 @@ func (s *Site) editPage(v *visit) error { return s.showEdit(v, nil, &problem{}) 
 // showEdit shows the rows that were typed, if any, in place of the stored attributes.
 func (s *Site) showEdit(v *visit, typed []attributeRow, outcome *problem) error {
 	var files filesView
-	access, err := s.describe(v, func(access *operations.Access) (err error) {
-		files, err = s.filesView(v, access, consoleLink("edit", access.Object.ID))
+	found, err := s.describe(v, "", func(d *described) (err error) {
+		files, err = listFiles(v, d, consoleLink("edit", d.object.ID))
 		return err
 	})
 	if err != nil {
 		return s.showUnavailable(v, err)
 	}
-	object := access.Object
+	access, object := found.access, found.object
 	view := editView{ID: object.ID, Page: s.pageLink(v, object.ID), Attributes: typed, Files: files, editRights: s.rightsTo(access)}
+	view.Versioned = s.repo.KeepsVersions()
 	if !view.any() {
 		if err := s.require(v, dop.Request{Object: v.id, Operation: dop.OpSetAttributes}); err != nil {
 			return err
@@ -200,6 +212,9 @@ func (s *Site) saveAccess(v *visit) error {
 }
 
 func (s *Site) addFiles(v *visit) error {
+	if err := s.checkRoom(v, false); err != nil {
+		return err
+	}
 	form, err := v.readFileForm()
 	if err != nil {
 		return err

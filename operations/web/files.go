@@ -7,7 +7,6 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/dorepo/dorepo/operations"
 	"github.com/dorepo/dorepo/repo"
 )
 
@@ -20,11 +19,11 @@ const (
 )
 
 type filesView struct {
-	Rows        []fileView
-	Total       string
-	Path, ID    string // where the form that goes to a name is sent
-	From        string
-	First, Next string
+	Rows         []fileView
+	Total        string
+	Path, ID, At string // where the form that goes to a name is sent
+	From         string
+	First, Next  string
 
 	elements []*repo.Element
 }
@@ -38,16 +37,19 @@ type fileView struct {
 	Link, Preview, Remove string
 }
 
-// filesView is the page of files that the parameter "after" or "from" selects, on the page at self.
-func (s *Site) filesView(v *visit, access *operations.Access, self string) (filesView, error) {
-	id, from := access.Object.ID, v.query.Get("from")
+// listFiles returns the page of files that the parameter "after" or "from" selects, on the page at self.
+func listFiles(v *visit, d *described, self string) (filesView, error) {
+	id, from := d.object.ID, v.query.Get("from")
 	view := filesView{From: cmp.Or(from, v.query.Get("after")), First: self + "#files"}
 	if path, _, hasQuery := strings.Cut(self, "?"); hasQuery {
 		view.Path, view.ID = path+"#files", id
 	} else {
 		view.Path = view.First
 	}
-	elements, more, err := s.elements(v, access, cmp.Or(justBefore(from), v.query.Get("after")), filesPerPage, false)
+	if d.version != nil {
+		view.At = d.version.Hash
+	}
+	elements, more, err := d.page(cmp.Or(justBefore(from), v.query.Get("after")), filesPerPage, false)
 	view.elements = elements
 	var files, total int64
 	for _, element := range elements {
@@ -65,8 +67,8 @@ func (s *Site) filesView(v *visit, access *operations.Access, self string) (file
 		for _, a := range attributes[:min(len(attributes), maxFileAttributes)] {
 			row.Attributes = append(row.Attributes, attributeView{a.Name, shorten(a.Value, maxFileAttributeRunes)})
 		}
-		if access.Reads(element.Name) {
-			row.Link = fileLink(id, element.Name)
+		if d.access.Reads(element.Name) {
+			row.Link = d.at(fileLink(id, element.Name))
 			if element.Size > 0 && (isImage(element) || mayBeText(element)) {
 				row.Preview = withParam(withParam(withParam(self, "from", from), "after", v.query.Get("after")), "preview", element.Name)
 			}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"net/http"
+	"net/url"
 	"regexp"
 	"slices"
 	"strings"
@@ -26,6 +27,8 @@ var (
 // maxTitleCandidates bounds the search for a file to name an untitled object after.
 const maxTitleCandidates = 1000
 
+const maxTitleRunes = 300
+
 type attributeView struct{ Name, Value string }
 
 type objectView struct {
@@ -36,40 +39,41 @@ type objectView struct {
 	Files                         filesView
 	Previews                      []previewView
 	Cite, JSON, Zip, Edit, Record string
+	History                       string
+	Version                       *versionView // nil for the present
 }
 
 func (s *Site) landingPage(v *visit) error {
 	v.w.Header().Set("Vary", "Accept")
 	if v.wantsJSON() {
-		v.query = nil
+		v.query = url.Values{"at": v.query["at"]}
 		return s.apiGet(v)
 	}
 	var files filesView
-	access, err := s.describe(v, func(access *operations.Access) (err error) {
-		files, err = s.filesView(v, access, s.pageLink(v, access.Object.ID))
+	found, err := s.describe(v, v.query.Get("at"), func(d *described) (err error) {
+		files, err = listFiles(v, d, d.at(s.pageLink(v, d.object.ID)))
 		return err
 	})
 	if err != nil {
 		return s.showUnavailable(v, err)
 	}
-	object := access.Object
-	view := objectView{ID: object.ID, Created: object.Created, Modified: object.Modified, Files: files, JSON: apiLink(object.ID)}
-	if !s.lacksHandle(v, object.ID) {
-		view.Cite = s.citeLink(v.r, object.ID)
-	}
-	if view.Openness, err = s.openness(v, object); err != nil {
-		return err
-	}
-	if view.Title, err = s.title(v, access); err != nil {
-		return err
-	}
+	access, object := found.access, found.object
+	view := objectView{ID: object.ID, Created: object.Created, Modified: object.Modified, Files: files, JSON: found.at(apiLink(object.ID))}
 	values := object.Attributes.Values()
 	titleKey, descriptionKey := findAttribute(values, titleAttributes), findAttribute(values, descriptionAttributes)
+	if found.version != nil {
+		view.Version = s.versionView(v, access, found.version)
+		// Other proxies do not pass a query on.
+		view.Title, view.Cite = cmp.Or(shorten(values[titleKey], maxTitleRunes), object.ID), s.origin(v.r)+view.Version.Page
+	} else if err := s.describePresent(v, access, &view); err != nil {
+		return err
+	}
+	view.History = s.historyLink(v, access)
 	view.Description = values[descriptionKey]
 	view.Attributes = slices.DeleteFunc(attributeViews(values), func(a attributeView) bool {
 		return a.Name == descriptionKey || a.Name == titleKey && a.Value == view.Title
 	})
-	view.Previews = s.previews(v, access, view.Files.elements)
+	view.Previews = s.previews(v, found, view.Files.elements)
 	for i, row := range view.Files.Rows {
 		if slices.ContainsFunc(view.Previews, func(shown previewView) bool { return shown.Name == row.Name }) {
 			view.Files.Rows[i].Preview = ""
@@ -78,14 +82,25 @@ func (s *Site) landingPage(v *visit) error {
 	if (len(view.Files.Rows) > 0 || view.Files.From != "") && access.Allows(dop.OpSerializeObject, nil) {
 		view.Zip = withParam(view.JSON, "format", "zip")
 	}
-	if s.rightsTo(access).any() {
-		view.Edit = consoleLink("edit", object.ID)
-	}
 	if _, err := s.repo.Handles().Get(v.ctx, object.ID); err == nil {
 		view.Record = consoleLink("handle", object.ID)
 	}
 	s.addSignposts(v, &view)
 	return render(s, v, page[objectView]{template: "object", Title: view.Title, Body: view})
+}
+
+// describePresent adds what the page of a version lacks.
+func (s *Site) describePresent(v *visit, access *operations.Access, view *objectView) (err error) {
+	if !s.lacksHandle(v, view.ID) {
+		view.Cite = s.citeLink(v.r, view.ID)
+	}
+	if s.rightsTo(access).any() {
+		view.Edit = consoleLink("edit", view.ID)
+	}
+	if view.Openness, err = s.openness(v, access.Object); err == nil {
+		view.Title, err = s.title(v, access)
+	}
+	return err
 }
 
 // showUnavailable tells of a private or deleted object no more than its public handle does.
@@ -103,9 +118,15 @@ func (s *Site) showUnavailable(v *visit, err error) error {
 		if !s.lacksHandle(v, view.ID) {
 			addLinks(v.w.Header(), signpost(s.citeLink(v.r, view.ID), "cite-as", ""))
 		}
+		if s.mayRecall(v) {
+			view.History = consoleLink("history", view.ID)
+		}
 		s.showProblem(v, p.status, view)
 	case errors.Is(err, dop.ErrDenied):
 		view := problemView{Heading: "This object is private", ID: v.id, Message: "Your identity has not been given the right to read it."}
+		if v.query.Has("at") {
+			view.Heading = "This version is not open to you"
+		}
 		if v.anonymous() {
 			view.Message, view.SignIn = "Sign in if you have been given the right to read it.", v.signInLink()
 		}
@@ -164,7 +185,7 @@ func (s *Site) title(v *visit, access *operations.Access) (string, error) {
 	}
 	values := access.Object.Attributes.Values()
 	if name := findAttribute(values, titleAttributes); name != "" {
-		return shorten(values[name], 300), nil
+		return shorten(values[name], maxTitleRunes), nil
 	}
 	if access.Object.Settling {
 		return access.Object.ID, nil // a list of objects must not wait for one
@@ -178,7 +199,7 @@ func (s *Site) title(v *visit, access *operations.Access) (string, error) {
 		} else if title != "" {
 			return title + " and other files", nil
 		}
-		title = shorten(element.Name, 300)
+		title = shorten(element.Name, maxTitleRunes)
 	}
 	return cmp.Or(title, access.Object.ID), nil
 }

@@ -1,6 +1,7 @@
 package web
 
 import (
+	"iter"
 	"strings"
 	"unicode/utf8"
 
@@ -97,17 +98,17 @@ func (s *Site) search(v *visit, query string, cursor, limit int64) (found listin
 	return found, nil
 }
 
-// elements returns up to limit elements whose names follow after, and whether there are more.
-func (s *Site) elements(v *visit, access *operations.Access, after string, limit int, withRules bool) (page []*repo.Element, more bool, err error) {
+// page returns up to limit elements whose names follow after, and whether there are more.
+func (d *described) page(after string, limit int, withRules bool) (page []*repo.Element, more bool, err error) {
 	if !utf8.ValidString(after) || strings.ContainsRune(after, 0) {
 		return nil, false, badRequest("the name of an element is UTF-8 text without NUL")
 	}
 	var weight pageWeight
-	for element, err := range s.service.Elements(v.ctx, access, after) {
+	for element, err := range d.elements(after) {
 		switch {
 		case err != nil:
 			return nil, false, err
-		case repo.IsInternal(element.Name) && !withRules:
+		case element.Name <= after, repo.IsInternal(element.Name) && !withRules:
 		case len(page) == limit || weight.full():
 			return page, true, nil
 		default:
@@ -118,12 +119,35 @@ func (s *Site) elements(v *visit, access *operations.Access, after string, limit
 	return page, false, nil
 }
 
-// describe returns the visitor's access to the object that the request names, if they may
-// read its attributes. The elements that list reads go into the audit with them.
-func (s *Site) describe(v *visit, list func(*operations.Access) error) (found *operations.Access, err error) {
+// described is an object as it is, or as a version has it. Its access is today's.
+type described struct {
+	access   *operations.Access
+	object   *repo.Object
+	version  *operations.Version // nil for the present
+	elements func(after string) iter.Seq2[*repo.Element, error]
+}
+
+// at makes a link to the object's content one to that of the version, if it is one.
+func (d *described) at(link string) string {
+	if d.version == nil {
+		return link
+	}
+	return withParam(link, "at", d.version.Hash)
+}
+
+// describe returns the object that the request names, at a version if at names one, if the
+// visitor may read its attributes. The elements that list reads go into the audit with them.
+func (s *Site) describe(v *visit, at string, list func(*described) error) (found *described, err error) {
+	if at != "" {
+		err = s.history(v).Describe(v.ctx, at, func(past *operations.Past) error {
+			found = &described{past.Access, past.Object, &past.Version, func(string) iter.Seq2[*repo.Element, error] { return past.Elements }}
+			return list(found)
+		})
+		return found, err
+	}
 	err = s.service.Describe(v.ctx, v.caller, v.id, func(access *operations.Access) error {
-		found = access
-		return list(access)
+		found = &described{access, access.Object, nil, func(after string) iter.Seq2[*repo.Element, error] { return s.service.Elements(v.ctx, access, after) }}
+		return list(found)
 	})
 	return found, err
 }

@@ -61,6 +61,8 @@ func TestOpenAPIDescribesTheRoutes(t *testing.T) {
 		"Object": reflect.TypeFor[objectJSON](), "Element": reflect.TypeFor[elementJSON](), "List": reflect.TypeFor[listJSON](),
 		"Created": reflect.TypeFor[createdJSON](), "Stored": reflect.TypeFor[storedJSON](),
 		"Change": reflect.TypeFor[changeJSON](), "Problem": reflect.TypeFor[problem](),
+		"History": reflect.TypeFor[historyJSON](), "Version": reflect.TypeFor[versionJSON](), "Delta": reflect.TypeFor[deltaJSON](),
+		"Purged": reflect.TypeFor[purgedJSON](), "Usage": reflect.TypeFor[usageJSON](),
 	}
 	equal(t, "the number of schemas", len(file.Components.Schemas), len(bodies))
 	for name, body := range bodies {

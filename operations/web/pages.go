@@ -49,6 +49,10 @@ var notices = map[string]string{
 	"removed":   "The file is removed.",
 	"public":    "Anyone can now read this object.",
 	"private":   "This object is now private.",
+	"revert":    "The earlier state is back, as a new version.",
+	"undelete":  "The object is back.",
+	"publish":   "Those who may read the object can now read that version.",
+	"withdraw":  "That version is no longer published.",
 }
 
 // failed shows the page with a problem at its head, so that what was typed stays.
@@ -103,6 +107,7 @@ var templates = sync.OnceValue(func() map[string]*template.Template {
 		"asset":    func(name string) string { return assetsPath + name + "?v=" + assets()[name].version },
 		"console":  consoleLink,
 		"date":     date,
+		"clock":    func(millis int64) string { return instant(millis).Format("15:04 UTC") },
 		"instant":  func(millis int64) string { return instant(millis).Format(time.RFC3339) },
 		"ago":      func(millis int64) string { return humanize.Time(time.UnixMilli(min(millis, time.Now().UnixMilli()))) },
 		"span":     func(d time.Duration) string { return max(d.Round(time.Second), time.Second).String() },

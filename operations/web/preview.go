@@ -16,7 +16,6 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
 
-	"github.com/dorepo/dorepo/operations"
 	"github.com/dorepo/dorepo/repo"
 )
 
@@ -34,20 +33,20 @@ type previewView struct {
 }
 
 // previews shows the file that the visitor chose, or else the first image and the first text.
-func (s *Site) previews(v *visit, access *operations.Access, elements []*repo.Element) (views []previewView) {
+func (s *Site) previews(v *visit, d *described, elements []*repo.Element) (views []previewView) {
 	chosen := v.query.Get("preview")
 	first := func(suits func(*repo.Element) bool) int {
 		return slices.IndexFunc(elements, func(e *repo.Element) bool {
-			return (chosen == "" && !isIncidental(e.Name) || e.Name == chosen) && e.Size > 0 && suits(e) && access.Reads(e.Name)
+			return (chosen == "" && !isIncidental(e.Name) || e.Name == chosen) && e.Size > 0 && suits(e) && d.access.Reads(e.Name)
 		})
 	}
 	if at := first(func(e *repo.Element) bool { return isImage(e) && (chosen != "" || e.Size <= maxImagePreviewBytes) }); at >= 0 {
-		views = append(views, previewView{Name: elements[at].Name, Link: fileLink(access.Object.ID, elements[at].Name), Image: true})
+		views = append(views, previewView{Name: elements[at].Name, Link: d.at(fileLink(d.object.ID, elements[at].Name)), Image: true})
 	}
 	if at := first(func(e *repo.Element) bool { return mayBeText(e) && !isImage(e) }); at >= 0 {
 		view, media := previewView{Name: elements[at].Name}, mediaType(elements[at])
 		// The page is worth more than its preview, and the service has logged any failure.
-		err := s.service.Read(v.ctx, v.caller, access.Object.ID, view.Name, func(element *repo.Element, body io.ReadSeeker) error {
+		err := s.history(v).Read(v.ctx, v.query.Get("at"), view.Name, func(element *repo.Element, body io.ReadSeeker) error {
 			head, err := io.ReadAll(io.LimitReader(body, maxTextPreviewBytes))
 			view.Partial = element.Size > maxTextPreviewBytes
 			view.Text, view.Unsure = decodeText(head, media, view.Partial)

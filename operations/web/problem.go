@@ -70,7 +70,7 @@ func (s *Site) explain(v *visit, err error) *problem {
 		switch {
 		case errors.Is(err, repo.ErrChanged):
 			p.status = http.StatusPreconditionFailed
-		case errors.Is(err, repo.ErrFull), errors.Is(err, syscall.ENOSPC):
+		case errors.Is(err, repo.ErrFull), errors.Is(err, repo.ErrQuota), errors.Is(err, syscall.ENOSPC):
 			p.status = http.StatusInsufficientStorage
 		case e.Code == dop.ErrDenied:
 			p.loginHelps = v.anonymous() && !errors.Is(err, operations.ErrReadOnly)
@@ -91,7 +91,7 @@ func (s *Site) explain(v *visit, err error) *problem {
 }
 
 type problemView struct {
-	Heading, Name, ID, Message, SignIn string
+	Heading, Name, ID, Message, SignIn, History string
 }
 
 func (s *Site) fail(v *visit, err error) {

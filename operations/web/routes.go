@@ -15,6 +15,9 @@ const (
 	// fileSeparator parts an ID from an element's name, since both may hold slashes.
 	fileSeparator = "/-/"
 	filePath      = filesPath + "{id}" + fileSeparator + "{name}"
+	historyPath   = "/api/history/"
+	deletedPath   = "/api/deleted"
+	usagePath     = "/api/usage"
 	openAPIPath   = "/api/openapi.json"
 	consolePath   = "/console/"
 	assetsPath    = consolePath + "static/"
@@ -36,11 +39,15 @@ func (s *Site) apiRoutes() []route {
 		{http.MethodGet, openAPIPath, serveOpenAPI, nil},
 		{http.MethodGet, objectsPath, s.apiList, []string{"q", "sort", "upToDate", "cursor", "limit"}},
 		{http.MethodPost, objectsPath, s.apiCreate, []string{"id", "public", "message", "charset"}},
-		{http.MethodGet, objectPath, s.apiGet, []string{"id", "element", "format", "cursor", "limit"}},
-		{http.MethodGet, filePath, func(v *visit) error { return s.sendElement(v, v.file) }, nil},
+		{http.MethodGet, objectPath, s.apiGet, []string{"id", "element", "format", "at", "cursor", "limit"}},
+		{http.MethodGet, filePath, func(v *visit) error { return s.sendElement(v, v.file) }, []string{"at"}},
 		{http.MethodPut, objectPath, s.apiPut, []string{"id", "element", "append"}},
 		{http.MethodPatch, objectPath, s.apiPatch, []string{"id", "element", "message", "charset"}},
 		{http.MethodDelete, objectPath, s.apiDelete, []string{"id", "element", "message"}},
+		{http.MethodGet, historyPath + "{id}", s.apiHistory, []string{"id", "at", "cursor", "limit"}},
+		{http.MethodPost, historyPath + "{id}", s.apiUseHistory, []string{"id", "action", "at", "element", "message"}},
+		{http.MethodGet, deletedPath, s.apiDeleted, []string{"cursor", "limit"}},
+		{http.MethodGet, usagePath, s.apiUsage, []string{"user"}},
 	}
 }
 
@@ -56,6 +63,7 @@ func (s *Site) consoleRoutes() []route {
 		get("deposit", s.depositPage), post("deposit", s.deposit),
 		get("edit", s.editPage), post("attributes", s.saveAttributes), post("access", s.saveAccess), post("delete", s.deleteObject),
 		post("files", s.addFiles), post("remove", s.removeFile),
+		get("history", s.historyPage), post("history", s.useHistoryForm), get("deleted", s.deletedPage),
 		get("handles", s.handlesPage), get("handle", s.handlePage), post("handle", s.saveHandle),
 		get("sign-in", s.signInPage), post("sign-in", s.signIn), post("sign-out", s.signOut),
 	}
@@ -70,6 +78,8 @@ func (s *Site) serve(w http.ResponseWriter, r *http.Request) bool {
 	path := r.URL.Path
 	if id, found := strings.CutPrefix(path, objectsPath+"/"); found {
 		path, v.id = objectPath, id
+	} else if id, found := strings.CutPrefix(path, historyPath); found {
+		path, v.id = historyPath+"{id}", id
 	} else if rest, found := strings.CutPrefix(path, filesPath); found {
 		if v.id, v.file, _ = strings.Cut(rest, fileSeparator); v.file != "" {
 			path = filePath
@@ -149,8 +159,10 @@ func (v *visit) readQuery(route route) (err error) {
 			return badRequest("give the object's ID in the path or as the parameter id, not both")
 		}
 	}
-	if v.query.Has("element") && v.query.Get("element") == "" {
-		return badRequest("the parameter element is empty")
+	for _, name := range []string{"element", "at"} {
+		if v.query.Has(name) && v.query.Get(name) == "" {
+			return badRequest("the parameter %s is empty", name)
+		}
 	}
 	if v.id == "" {
 		v.id = v.query.Get("id")

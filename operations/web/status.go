@@ -17,6 +17,7 @@ var errAdministratorsOnly = dop.Errorf(dop.ErrDenied, "the status is for adminis
 type statusView struct {
 	Repository, Page, Version string
 	Head                      repo.Head
+	Usage                     operations.Usage
 	Fixity                    *repo.Fixity
 	Transactions              []*repo.Transaction
 	Peers                     []Peer
@@ -44,6 +45,9 @@ func (s *Site) statusPage(v *visit) error {
 	if errors.Is(err, dop.ErrDenied) {
 		return errAdministratorsOnly
 	} else if err != nil {
+		return err
+	}
+	if view.Usage, err = s.service.Usage(v.ctx, v.caller, ""); err != nil {
 		return err
 	}
 	if s.options.Peers != nil {

@@ -94,6 +94,31 @@ func typeInto(selector, text string) chromedp.Action[chromedp.Void] {
 	return chromedp.SendKeys(chromedp.CSS(selector), text)
 }
 
+func TestBrowserShowsADifferenceAndBringsTheOldFileBack(t *testing.T) {
+	t.Parallel()
+	tab, s := startBrowser(t), startServer(t)
+	choose := func(text string) {
+		tab.do(chromedp.SetUploadFiles(chromedp.CSS("[type=file]"), []string{writeFile(t, "tides.txt", []byte("Tides\n"+text+"\n"))}))
+	}
+	tab.goesTo(chromedp.Navigate(printedSignInLink(t, s)), 200)
+	tab.goesTo(clickOn(`nav a[href="/console/deposit"]`), 200)
+	choose("High water at noon")
+	tab.goesTo(clickOn("#deposit"), 200, "at noon")
+	tab.goesTo(clickOn("#edit"), 200)
+	tab.do(clickOn("[name=replace]"))
+	choose("High water at dusk")
+	tab.goesTo(clickOn("#add"), 200, "are added")
+	tab.goesTo(clickOn("#view"), 200, "at dusk")
+
+	tab.goesTo(clickOn("#history"), 200, "Version 2", "Version 1", testPrefix+"/admin")
+	tab.goesTo(clickOn(".versions li:first-child .title"), 200, "replaced")
+	if got := tab.evaluate(`["del", "ins"].map(tag => document.querySelector(tag).innerText).join(" to ")`); got != "High water at noon to High water at dusk" {
+		t.Errorf("the difference is %q", got)
+	}
+	tab.goesTo(clickOn(".changes button"), 200, "is back", "Version 3")
+	tab.goesTo(clickOn("#view"), 200, "at noon")
+}
+
 func TestBrowserDepositsFindsPublishesAndDownloads(t *testing.T) {
 	t.Parallel()
 	tab, s := startBrowser(t), startServer(t)
