@@ -119,5 +119,5 @@ func TestFilesTimesAndEmptyFolders(t *testing.T) {
 	id := w.deposit("@a", "1", "@b", "2", "@notes/drafts/.dorepo-empty", "")
 	w.admin.do("PATCH", elementLink(id, "a"), `{"attributes": {"internal.mtime": "1999-01-03T10:00:00.5Z"}}`).is(204)
 	w.admin.get("/"+id).is(200, "File dated", "3 Jan 1999", ">notes/drafts/<", "Empty folder", "2 files").lacks("internal.mtime", "dorepo-empty")
-	w.admin.get(consoleLink("edit", id)).is(200, ">notes/drafts/<", "Empty folder", "Remove for good")
+	w.admin.get(consoleLink("edit", id)).is(200, ">notes/drafts/<", "Empty folder", `class="danger">Remove`)
 }
