@@ -31,7 +31,9 @@ func (s *Service) serveTransactions(ctx context.Context, task *Task, call *dop.C
 	if err != nil {
 		return err
 	}
-	if err := call.Succeed(dop.Pair{Key: "instance", Value: s.repo.Instance()}, number("head", head.Log)); err != nil {
+	status := dop.Pairs{{Key: "instance", Value: s.repo.Instance()}, number("head", head.Log)}
+	status.AddBool("versions", s.repo.KeepsVersions())
+	if err := call.Succeed(status...); err != nil {
 		return err
 	}
 	return sendEach(call, s.transactions(ctx, task, after, head.Log), func(t *repo.Transaction) dop.Message {

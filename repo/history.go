@@ -21,7 +21,8 @@ const (
 	cachedLineages = 8
 )
 
-func (r *Repository) versioning() bool {
+// KeepsVersions reports whether a change makes a version.
+func (r *Repository) KeepsVersions() bool {
 	return r.options.KeepVersions >= 0 && r.history != noHistory{}
 }
 

@@ -51,7 +51,7 @@ type arrival struct {
 // transactions should be merged first: their bytes are then not fetched twice, and a purge finds all that
 // it must erase. After ErrNoObject, or ErrChanged, it can be tried again.
 func (r *Repository) AddVersion(ctx context.Context, v Version, deltas iter.Seq2[*Delta, error], fetch Fetch) error {
-	if r.history == (noHistory{}) || !r.versioning() && !v.IsPurge() {
+	if r.history == (noHistory{}) || !r.KeepsVersions() && !v.IsPurge() {
 		return nil
 	}
 	object, err := r.Lookup(ctx, v.ObjectID)

@@ -47,7 +47,7 @@ func (r *Repository) Merge(ctx context.Context, changes Changes) error {
 		transactions[i] = t
 	}
 	apply := (*draft).applyTo
-	if changes.Unversioned && r.versioning() {
+	if changes.Unversioned && r.KeepsVersions() {
 		apply = (*draft).applyForeign
 		if err := r.describeAll(ctx, transactions); err != nil {
 			return err

@@ -24,7 +24,7 @@ type basis struct {
 
 // record starts the version of a change to an object that is, or for a creation was, as before says.
 func (d *draft) record(kind VersionKind, before *Object, parent basis, actor, message string) *recording {
-	if !d.repo.versioning() {
+	if !d.repo.KeepsVersions() {
 		return nil
 	}
 	return &recording{

@@ -296,7 +296,7 @@ func (r *Repository) expireVersions(ctx context.Context, object *Object, cutoff 
 		}
 		last = v
 	}
-	if last != nil && !last.Expired && !r.versioning() {
+	if last != nil && !last.Expired && !r.KeepsVersions() {
 		due = append(due, last)
 	}
 	if len(due) == 0 {

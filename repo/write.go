@@ -64,7 +64,7 @@ func (c *committing) record(d *draft, object *Object) (*recording, error) {
 	case c.Delete:
 		kind = Deleted
 	}
-	if parent.hash == "" && kind != Created && !object.Settling && d.repo.versioning() {
+	if parent.hash == "" && kind != Created && !object.Settling && d.repo.KeepsVersions() {
 		if c.found.hash == "" {
 			return nil, errNoBasis
 		}

@@ -58,6 +58,9 @@ func (n *Node) Register(service *operations.Service) {
 		{ID: opDeletions, Serve: serveJSON(maxEnrolmentBytes, n.serveDeletions)},
 		{ID: opCheckMigration, Serve: n.checkMigration(service)},
 		{ID: opRevivals, Serve: serveJSON(maxControlBytes, n.serveRevivals)},
+		{ID: opVersionList, Serve: n.serveVersionList},
+		{ID: opVersionParts, Serve: n.serveVersionParts},
+		{ID: opPushVersions, Serve: n.servePushVersions},
 	} {
 		operation.OnRepository, operation.Reserved, operation.Secret = true, true, true
 		operation.Serve = overTLS(operation.Serve)

@@ -87,7 +87,7 @@ func (l *link) connectToForeign(ctx context.Context, _ int) (route, error) {
 		return nil, err
 	}
 	from := l.node.remote(c)
-	from.poll = l.node.options.Foreign.interval()
+	from.poll, from.outside = l.node.options.Foreign.interval(), true
 	return &foreignPull{pull{from, l.node.repo}, from, l.node.local()}, nil
 }
 

@@ -38,10 +38,12 @@ func (n *Node) startLink(ctx context.Context, p peer) *link {
 	default:
 		work = append(work, l.keepInTouch)
 		if p.isSource && !p.Push || !p.isSource && p.Writable {
-			work = append(work, l.objectFlow(MethodPull, l.connectToPull), l.handleFlow(MethodPull, "", l.pullHandles))
+			work = append(work, l.objectsAndVersions(MethodPull, l.connectToPull, l.connectToPullVersions)...)
+			work = append(work, l.handleFlow(MethodPull, "", l.pullHandles))
 		}
 		if !p.isSource && p.Push {
-			work = append(work, l.objectFlow(MethodPush, l.connectToPush), l.handleFlow(MethodPush, "", l.pushHandles))
+			work = append(work, l.objectsAndVersions(MethodPush, l.connectToPush, l.connectToPushVersions)...)
+			work = append(work, l.handleFlow(MethodPush, "", l.pushHandles))
 		}
 	}
 	l.job = startJob(ctx, work...)
@@ -187,9 +189,11 @@ func (l *link) checkIn(ctx context.Context, flows []Flow, withRoster bool) error
 }
 
 func (l *link) snapshot() []Flow {
-	flows := make([]Flow, len(l.flows))
-	for i, p := range l.flows {
-		flows[i] = p.snapshot()
+	flows := make([]Flow, 0, len(l.flows))
+	for _, p := range l.flows {
+		if p.absent == nil || !p.absent() {
+			flows = append(flows, p.snapshot())
+		}
 	}
 	return flows
 }

@@ -36,6 +36,8 @@ type cursor struct {
 	Review review `json:"review,omitzero"`
 
 	asOf time.Time // when the sender was last asked what follows
+	// hasVersions says that the peer has the version flow, as one of the first release has not.
+	hasVersions bool
 }
 
 // allowance says which elements a delivery may carry.
@@ -73,16 +75,23 @@ type objectFlow struct {
 	connect  func(ctx context.Context, attempt int) (route, error)
 	progress *progress
 	backlog  *backlog
+	passed   passage
 }
 
 func (l *link) objectFlow(method string, connect func(context.Context, int) (route, error)) func(context.Context) {
+	return l.newObjectFlow(method, connect).run
+}
+
+func (l *link) newObjectFlow(method string, connect func(context.Context, int) (route, error)) *objectFlow {
 	f := &objectFlow{node: l.node, key: l.flowKey(method, LogObjects), connect: connect, progress: l.newProgress(LogObjects, method)}
 	f.backlog = newBacklog(f)
 	f.progress.backlog = f.backlog
-	return func(ctx context.Context) {
-		defer startJob(ctx, f.backlog.workers()...).stop()
-		retry(ctx, f.progress, f.follow)
-	}
+	return f
+}
+
+func (f *objectFlow) run(ctx context.Context) {
+	defer startJob(ctx, f.backlog.workers()...).stop()
+	retry(ctx, f.progress, f.follow)
 }
 
 // flowKey names a flow in the repository's state.
@@ -129,6 +138,7 @@ func (f *objectFlow) catchUp(ctx context.Context, r route, at *cursor) error {
 		if err := f.carry(ctx, r, at, batch, allowance{maxBytes: smallBytes, asLogged: true}); err != nil {
 			return err
 		}
+		f.passed.note(*at)
 		if f.progress.reach(at.At, time.UnixMilli(at.At)); f.backlog.full() {
 			return nil
 		}
@@ -143,6 +153,7 @@ func (f *objectFlow) catchUp(ctx context.Context, r route, at *cursor) error {
 			return err
 		}
 	}
+	f.passed.note(*at)
 	f.progress.reach(at.At, time.Time{})
 	f.progress.confirm(at.asOf)
 	return nil

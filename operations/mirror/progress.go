@@ -13,12 +13,14 @@ type progress struct {
 	log zerolog.Logger
 	// quiet is the longest that a sound peer leaves between two answers.
 	quiet time.Duration
+	// absent, if set, reports whether the peer is not known to have such a flow.
+	absent func() bool
 
 	mu      sync.Mutex
 	flow    Flow
 	behind  time.Time // since when changes may be missing; zero while none are
 	broken  bool
-	backlog *backlog
+	backlog interface{ describe(*Flow) }
 }
 
 func (p *progress) update(change func()) {

@@ -23,6 +23,8 @@ type source interface {
 	changes(ctx context.Context, at *cursor) iter.Seq2[repo.Transaction, error]
 	// open returns an element's bytes as they are now, and makes t the record of those bytes.
 	open(ctx context.Context, t *repo.Transaction) (io.ReadCloser, error)
+	// sendsVersions reports whether the versions of its changes will follow.
+	sendsVersions(ctx context.Context) (bool, error)
 	close()
 }
 
@@ -75,7 +77,7 @@ func (p pull) deliver(ctx context.Context, records []repo.Transaction, allowed a
 		if one == nil {
 			continue
 		}
-		incoming[i], left[i] = nil, p.repo.Merge(ctx, repo.Changes{Transactions: []repo.Incoming{*one}})
+		incoming[i], left[i] = nil, p.apply(ctx, repo.Changes{Transactions: []repo.Incoming{*one}})
 		if left[i] != nil && (!errors.Is(left[i], repo.ErrInvalid) || repo.IsInternal(one.Element)) {
 			return left[i]
 		}
@@ -110,6 +112,14 @@ func (p pull) merge(ctx context.Context, incoming []*repo.Incoming, left []error
 		}
 	}
 	if changes.State, err = notes(left); err != nil {
+		return err
+	}
+	return p.apply(ctx, changes)
+}
+
+func (p pull) apply(ctx context.Context, changes repo.Changes) error {
+	versioned, err := p.sendsVersions(ctx)
+	if changes.Unversioned = !versioned; err != nil {
 		return err
 	}
 	return p.repo.Merge(ctx, changes)
@@ -161,6 +171,9 @@ type remote struct {
 	poll time.Duration
 	// plain says that the server is such a one: it is not dorepo.
 	plain bool
+	// versions is what it last said of those. None come from a server that is outside the tree.
+	versions string
+	outside  bool
 }
 
 func (n *Node) remote(c *client.Client) *remote { return &remote{client: c, inquiries: &n.inquiries} }
@@ -213,6 +226,7 @@ func (r *remote) list(ctx context.Context, at *cursor) (stream *dop.Stream, err 
 	}
 	if err == nil {
 		at.Instance, at.asOf, r.plain = instance, asOf, instance == ""
+		r.versions, at.hasVersions = stream.Status.Lookup(paramVersions)
 	}
 	return stream, err
 }

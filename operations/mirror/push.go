@@ -82,6 +82,7 @@ func (p *push) ready(ctx context.Context, at *cursor, end func(repo.Head) int64)
 		*at = cursor{}
 	}
 	at.Instance, at.PeerHead = instance, head
+	_, at.hasVersions = stream.Status.Lookup(paramVersions)
 	return stream.Close()
 }
 
@@ -150,12 +151,10 @@ func (p *push) send(ctx context.Context, t repo.Transaction, allowed allowance) 
 		return err // a deletion follows that would void it
 	}
 	if t.Kind != repo.UpdateElement {
-		stream, err := p.client.Invoke(ctx, dop.Request{Operation: dop.OpPushTransaction, Params: txn.Pairs(&t)})
-		if err != nil {
+		if err := p.sendRecord(ctx, &t); err != nil || t.Kind != repo.DeleteObject || p.outside {
 			return err
 		}
-		defer stream.Close()
-		return stream.CloseWrite()
+		return p.completeTombstone(ctx, t)
 	}
 	logged := t
 	element, err := currentElement(ctx, p.repo, &t)
@@ -175,9 +174,38 @@ func (p *push) send(ctx context.Context, t repo.Transaction, allowed allowance) 
 	return err
 }
 
+func (p *push) request(t *repo.Transaction) dop.Request {
+	params := txn.Pairs(t)
+	if !p.outside && p.repo.KeepsVersions() {
+		params.Add(paramVersions, "1")
+	}
+	return dop.Request{Operation: dop.OpPushTransaction, Params: params}
+}
+
+func (p *push) sendRecord(ctx context.Context, t *repo.Transaction) error {
+	stream, err := p.client.Invoke(ctx, p.request(t))
+	if err != nil {
+		return err
+	}
+	defer stream.Close()
+	return stream.CloseWrite()
+}
+
+// completeTombstone follows a deletion with the creation that it voids, which may have been
+// left out. It changes nothing else, but says whose versions the peer is about to get.
+func (p *push) completeTombstone(ctx context.Context, deletion repo.Transaction) error {
+	object, err := p.repo.Lookup(ctx, deletion.ObjectID)
+	if err != nil || object == nil || object.Added == 0 || object.Added > deletion.Stamp {
+		return err
+	}
+	return p.sendRecord(ctx, &repo.Transaction{
+		ID: deletion.ID, Kind: repo.AddObject, ObjectID: object.ID, Stamp: object.Added, Details: repo.Details{Creator: object.Creator, Created: object.Created},
+	})
+}
+
 // sendElement reports whether the peer declined the element as no newer than its own.
 func (p *push) sendElement(ctx context.Context, t *repo.Transaction, element *repo.Element) (old bool, err error) {
-	stream, err := send(ctx, p.client, dop.Request{Operation: dop.OpPushTransaction, Params: txn.Pairs(t)}, func() (io.ReadCloser, error) {
+	stream, err := send(ctx, p.client, p.request(t), func() (io.ReadCloser, error) {
 		return p.repo.ReadChecked(ctx, element.Content)
 	})
 	if failure, ok := errors.AsType[*dop.Error](err); ok && failure.Code == dop.ErrServer &&

@@ -20,7 +20,7 @@ const (
 
 // acceptPush lets only the repository's own servers change a read-only copy.
 func (n *Node) acceptPush(task *operations.Task) error {
-	if writeAt := n.writeAt(); writeAt != "" && !n.repo.Case().Equal(task.Caller.ID, n.options.ID) {
+	if writeAt := n.writeAt(); writeAt != "" && !n.fromOwnServer(task) {
 		return dop.Errorf(dop.ErrDenied, "%w; write to %s", operations.ErrReadOnly, writeAt)
 	}
 	return nil
@@ -48,7 +48,7 @@ func (n *Node) servePush(ctx context.Context, task *operations.Task, call *dop.C
 		} else if !wanted {
 			return dop.Errorf(dop.ErrServer, "the %s %s", describe(&t), outOfDate)
 		}
-		if err := n.mergeElement(ctx, t, call); err != nil {
+		if err := n.mergeElement(ctx, task, t, call); err != nil {
 			return err
 		}
 		return call.Succeed()
@@ -57,23 +57,23 @@ func (n *Node) servePush(ctx context.Context, task *operations.Task, call *dop.C
 	if _, stamped := task.Params.Lookup("atstamp"); !stamped {
 		made, err := cnri.Implied(ctx, n.repo, &t)
 		if made != nil {
-			err = n.mergeElement(ctx, *made, strings.NewReader(""))
+			err = n.mergeElement(ctx, task, *made, strings.NewReader(""))
 		}
 		if err != nil {
 			return err
 		}
 	}
-	return n.repo.Merge(ctx, repo.Changes{Transactions: []repo.Incoming{{Transaction: t}}})
+	return n.repo.Merge(ctx, n.pushed(task, repo.Incoming{Transaction: t}))
 }
 
-func (n *Node) mergeElement(ctx context.Context, t repo.Transaction, bytes io.Reader) error {
+func (n *Node) mergeElement(ctx context.Context, task *operations.Task, t repo.Transaction, bytes io.Reader) error {
 	upload := n.repo.NewUpload()
 	defer upload.Close()
 	content, err := upload.Add(ctx, t.Element, bytes)
 	if err != nil {
 		return err
 	}
-	return n.repo.Merge(ctx, repo.Changes{Transactions: []repo.Incoming{{Transaction: t, Content: &content}}})
+	return n.repo.Merge(ctx, n.pushed(task, repo.Incoming{Transaction: t, Content: &content}))
 }
 
 func (n *Node) servePushHandles(ctx context.Context, task *operations.Task, records []handleRecord) (none, error) {

@@ -18,6 +18,11 @@ const (
 	MethodPush = "push"
 )
 
+const logVersions = "versions"
+
+// logOrder is that of a status.
+var logOrder = []string{LogObjects, LogHandles, logVersions}
+
 // Status is how a copy stands with its peers.
 type Status struct {
 	Name string `json:"name"`
@@ -106,7 +111,8 @@ func (n *Node) Status(ctx context.Context) (Status, error) {
 		}
 	}
 	slices.SortFunc(status.Flows, func(a, b Flow) int {
-		return cmp.Or(cmp.Compare(a.Peer, b.Peer), cmp.Compare(b.Log, a.Log), cmp.Compare(a.Method, b.Method), compareBools(a.Outgoing, b.Outgoing))
+		return cmp.Or(cmp.Compare(a.Peer, b.Peer), cmp.Compare(slices.Index(logOrder, a.Log), slices.Index(logOrder, b.Log)),
+			cmp.Compare(a.Method, b.Method), compareBools(a.Outgoing, b.Outgoing))
 	})
 	return status, nil
 }
@@ -188,6 +194,9 @@ func (n *Node) measure(ctx context.Context, f *Flow) error {
 
 // firstAfter returns the ID, which is about the time, of the record that follows a cursor in a log here, or 0.
 func (n *Node) firstAfter(ctx context.Context, log string, cursor int64) (int64, error) {
+	if log == logVersions {
+		return n.firstVersionAfter(ctx, cursor)
+	}
 	if log == LogHandles {
 		next, err := n.repo.Handles().Changes(ctx, cursor, 1)
 		if len(next) == 0 {

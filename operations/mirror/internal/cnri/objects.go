@@ -146,5 +146,5 @@ func (l *Local) CopyAttributes(ctx context.Context, from *client.Client, id, nam
 	if name == "" {
 		records = append(records, l.redate(object, t.Attributes)...)
 	}
-	return l.Repo.Merge(ctx, repo.Changes{Transactions: records})
+	return l.Repo.Merge(ctx, repo.Changes{Transactions: records, Unversioned: true})
 }

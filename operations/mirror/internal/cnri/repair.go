@@ -42,7 +42,7 @@ func (c *Check) copyAgain(ctx context.Context, old *client.Client, id string, ch
 		add := repo.Transaction{Kind: repo.AddObject, ObjectID: id, Stamp: stamp, Details: repo.Details{Created: number(theirs.Attributes, repo.AttributeCreated)}}
 		records = append(records, repo.Incoming{Transaction: add})
 	}
-	return c.Repo.Merge(ctx, repo.Changes{Transactions: records})
+	return c.Repo.Merge(ctx, repo.Changes{Transactions: records, Unversioned: true})
 }
 
 func (c *Check) copyElement(ctx context.Context, old *client.Client, id string, element client.Element, stamp int64) error {
@@ -62,5 +62,5 @@ func (c *Check) copyElement(ctx context.Context, old *client.Client, id string, 
 	}
 	attributes := t
 	attributes.Kind, attributes.Attributes = repo.UpdateAttribute, element.Attributes
-	return c.Repo.Merge(ctx, repo.Changes{Transactions: []repo.Incoming{{Transaction: t, Content: &content}, {Transaction: attributes}}})
+	return c.Repo.Merge(ctx, repo.Changes{Transactions: []repo.Incoming{{Transaction: t, Content: &content}, {Transaction: attributes}}, Unversioned: true})
 }
