@@ -7,7 +7,9 @@ import (
 	"fmt"
 	"maps"
 	"math"
+	"net/url"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 )
@@ -143,7 +145,7 @@ func (r *Repository) eraseTraces(ctx context.Context, object *Object, all purges
 			return t.Stamp <= purge.Time && (purge.Element == "" || t.Element == purge.Element)
 		},
 			r.ObjectTransactions(ctx, object.ID, 0)), func(t *Transaction) int64 { return rowsOf(attributeBytes(t.Attributes, nil)) }, (*draft).eraseRecord)
-		if err := cmp.Or(err, r.eraseAudit(ctx, object.ID, purge.Time), r.dropStagesOf(ctx, object)); err != nil {
+		if err := cmp.Or(err, r.eraseAudit(ctx, object.ID), r.dropStagesOf(ctx, object)); err != nil {
 			return err
 		}
 	}
@@ -177,14 +179,37 @@ func (d *draft) eraseRecord(t *Transaction) error {
 // Operations of the repository whose streams may hold any object's content: reading the log, pushing, reading the audit, and searching.
 var operationsOnAll = []string{"1037/44", "1037/47", "1037/12", "1037/search", "dorepo/mirror-revivals"}
 
+// Operations that bring a new object's content. They are recorded as the repository's, since the object has no ID yet.
+var deposits = []string{createOperation, "dorepo/change", "dorepo/stage"}
+
+const createOperation = "1037/1"
+
+// mayHold reports whether a record that one of eraseAudit's filters has found could hold an object's content.
+func (r *Repository) mayHold(record *AuditRecord, id string) bool {
+	operation, info := strings.ToLower(record.Operation), string(record.Info)
+	if r.options.Case.Equal(record.Object, id) || !slices.Contains(deposits, operation) {
+		return true
+	}
+	if _, rest, found := strings.Cut(info, "&created="); found {
+		escaped, _, _ := strings.Cut(rest, "&")
+		created, err := url.PathUnescape(escaped)
+		return err != nil || r.options.Case.Equal(created, id)
+	}
+	// Nothing says what a failed deposit was of, or what bytes were staged for.
+	return operation == createOperation || strings.Contains(strings.ToLower(info), "&params.create=")
+}
+
 // eraseAudit leaves of the audit records that could hold an object's content only who did what, and when.
-func (r *Repository) eraseAudit(ctx context.Context, id string, until int64) error {
+func (r *Repository) eraseAudit(ctx context.Context, id string) error {
+	// Not the purge's time: a mirror serves the content until the purge arrives.
+	until := r.now()
 	filters := []AuditFilter{{Object: id, End: until}}
-	for _, operation := range operationsOnAll {
+	for _, operation := range slices.Concat(operationsOnAll, deposits) {
 		filters = append(filters, AuditFilter{Operation: operation, End: until})
 	}
 	for _, filter := range filters {
-		err := inSteps(ctx, r, r.AuditRecords(ctx, filter), func(record *AuditRecord) int64 {
+		holding := only(func(record *AuditRecord) bool { return r.mayHold(record, id) }, r.AuditRecords(ctx, filter))
+		err := inSteps(ctx, r, holding, func(record *AuditRecord) int64 {
 			return rowsOf(len(record.Info) + len(record.Input.Data) + len(record.Output.Data))
 		}, func(d *draft, old *AuditRecord) error {
 			d.audit = append(d.audit, &AuditRecord{
