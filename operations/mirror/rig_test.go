@@ -65,6 +65,8 @@ type rig struct {
 	*Node
 	service *operations.Service
 	member  Member
+	// name tells it from the other peers of a rig.
+	name string
 	// intercept, if set before the first call, may fail or delay an operation.
 	intercept func(context.Context, *dop.Call) error
 }

@@ -61,7 +61,7 @@ func TestFirstSyncSurvivesKills(t *testing.T) {
 		t.Logf("kill %d came at %d of %d objects", round+1, copied, len(ids))
 		victim.start()
 	}
-	replica.awaitFlows(2, flowIsCurrent)
+	replica.awaitFlows(3, flowIsCurrent)
 	t.Logf("the sync took %v, restarts included", time.Since(began))
 	awaitSameData(t, source, replica)
 
@@ -91,7 +91,7 @@ func BenchmarkMirrorLatency(b *testing.B) {
 	ctx, writer, reader := b.Context(), source.connect().Client, replica.connect()
 	id, err := writer.Create(ctx, client.CreateOptions{})
 	must(b, err)
-	replica.awaitFlows(2, flowIsCurrent)
+	replica.awaitFlows(3, flowIsCurrent)
 
 	measure := func(b *testing.B, write func(i int) (arrived func() bool)) {
 		var delays []time.Duration

@@ -56,7 +56,7 @@ func TestMirrorServesWithItsSourceDownAndIsPromoted(t *testing.T) {
 	source.run("handle", "create", testPrefix+"/reader", "300:HS_SECKEY=open sesame")
 	source.run("invoke", id, "dorepo/grant", "caller="+testPrefix+"/reader", "role=read")
 	awaitSameData(t, source, replica, chained, sibling)
-	source.awaitFlows(4, flowIsCurrent)
+	source.awaitFlows(6, flowIsCurrent)
 	writeAt := fmt.Sprintf("write to 127.0.0.1 (DOP port %d", source.info.DOP.Port())
 	chained.try("attr", id, "k=v").fails(t, "read-only", writeAt)
 	// Other Handle writes find the primary site by themselves.
@@ -132,7 +132,7 @@ func TestInvitationIsForOneServerAndExpires(t *testing.T) {
 	first.kill()
 	again.start()
 	awaitSameData(t, source, again)
-	again.awaitFlows(2, flowIsCurrent)
+	again.awaitFlows(3, flowIsCurrent)
 	if again.info.Number != first.info.Number {
 		t.Errorf("it was server %d, and is now %d", first.info.Number, again.info.Number)
 	}
@@ -142,7 +142,7 @@ func TestInvitationIsForOneServerAndExpires(t *testing.T) {
 	source.run("mirror", "remove", again.mirrorStatus().Name)
 	time.Sleep(time.Second) // for so long a removed key may still work on an open connection
 	id := source.depositSample()
-	again.awaitFlows(2, flowIsFailing)
+	again.awaitFlows(3, flowIsFailing)
 	again.try("ls", id).fails(t, "no such object")
 	source.try("mirror", "remove", "mirror-00000000").fails(t, "no mirror named")
 }
@@ -158,7 +158,7 @@ func TestPeersFindEachOtherAfterMovingAndNewKeys(t *testing.T) {
 		source.depositSample()
 		awaitSameData(t, source, replica)
 	}
-	source.awaitFlows(2, func(f mirror.Flow) bool { return f.Address == replica.info.DOP.String() && flowIsCurrent(f) })
+	source.awaitFlows(3, func(f mirror.Flow) bool { return f.Address == replica.info.DOP.String() && flowIsCurrent(f) })
 }
 
 func TestWritableAndPushedMirrors(t *testing.T) {
@@ -191,8 +191,8 @@ func TestWritableAndPushedMirrors(t *testing.T) {
 	source.run("attr", id, "also=source")
 	awaitSameData(t, source, writable, pushed)
 	wantPhrases(t, pushed.run("attr", id), "where", "also")
-	source.awaitFlows(6, flowIsCurrent)
-	pushed.awaitFlows(2, func(f mirror.Flow) bool { return f.Method == mirror.MethodPush && !f.Outgoing && flowIsCurrent(f) })
+	source.awaitFlows(9, flowIsCurrent)
+	pushed.awaitFlows(3, func(f mirror.Flow) bool { return f.Method == mirror.MethodPush && !f.Outgoing && flowIsCurrent(f) })
 
 	source.run("attr", id, "last=word")
 	pushed.run("mirror", "status", "--wait")
@@ -259,10 +259,10 @@ func TestServersOfOneMirrorTakeTurns(t *testing.T) {
 	second.start("--join", source.invite())
 	source.depositSample()
 	awaitSameData(t, source, second)
-	second.awaitFlows(2, flowIsCurrent)
+	second.awaitFlows(3, flowIsCurrent)
 	second.run("mirror", "status", "--wait")
 	source.run("mirror", "status", "--wait")
-	source.awaitFlows(2, func(f mirror.Flow) bool { return strings.Count(f.Address, ",") == 1 })
+	source.awaitFlows(3, func(f mirror.Flow) bool { return strings.Count(f.Address, ",") == 1 })
 
 	first.kill()
 	source.depositSample()

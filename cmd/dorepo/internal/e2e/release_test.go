@@ -61,6 +61,8 @@ func TestFirstReleaseIsAClientAndAMirror(t *testing.T) {
 	mirrors[1].run("put", writeFile(t, "b", []byte("written at the mirror")), "--to", small)
 	source.run("rm", "--object", large)
 	awaitSameData(t, mirrors[1], source, mirrors[0])
+	source.awaitFlows(6, flowIsCurrent) // none is of versions
+	wantPhrases(t, source.run("invoke", small, "dorepo/versions", "changes=1"), "changed:elementid=b&effect=added")
 }
 
 func TestFirstReleaseOnTheSameStorageDestroysNothing(t *testing.T) {
