@@ -21,7 +21,7 @@ const (
 	cachedLineages = 8
 )
 
-// KeepsVersions reports whether changes make versions.
+// KeepsVersions reports whether a change makes a version.
 func (r *Repository) KeepsVersions() bool {
 	return r.options.KeepVersions >= 0 && r.history != noHistory{}
 }
