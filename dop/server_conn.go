@@ -96,7 +96,7 @@ func (c *serverConn) logEnd(err error) {
 	level, what := zerolog.DebugLevel, "the client left"
 	switch failure := c.mux.Err(); {
 	case failure != nil: // of which the reader saw only the closed socket
-		level, what, err = zerolog.WarnLevel, "it was dropped", failure
+		level, what, err = zerolog.WarnLevel, "it broke, or was dropped", failure
 	case c.refusal != nil:
 		level, what, err = zerolog.InfoLevel, "it was refused", c.refusal
 	case !errors.Is(err, mux.ErrConnectionLost):
@@ -162,12 +162,21 @@ func (c *serverConn) handshake() error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.mux = mux.New(conn, reader, mux.Config{
-		Control: c.receive, AppendSignal: appendSignal, SendBlock: c.minor >= 1,
+		Control: c.receive, AppendSignal: appendSignal, SendBlock: c.minor >= 1, BlockGap: c.blockGap(),
 		MaxChunk: options.MaxChunk, MaxChannels: options.MaxChannels,
 		MaxBuffered: options.MaxConnectionBuffer, Budget: &c.server.budget,
 		Timeout: options.ProgressTimeout, Idle: c.drain, IdleTimeout: options.IdleTimeout,
 	})
 	return nil
+}
+
+// blockGap spares CNRI's client a race of its own: if a block arrives just as
+// its writer wakes from an unblock, it takes that for a timeout and hangs up.
+func (c *serverConn) blockGap() time.Duration {
+	if c.extended {
+		return 0
+	}
+	return time.Second / 4
 }
 
 // negotiate reads the init line and returns the answer.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"sync"
+	"time"
 )
 
 // Channel is a pair of byte streams. One goroutine may read it while another
@@ -23,6 +24,7 @@ type Channel struct {
 	interrupt   func(error)
 	input       bufferQueue
 	wait        wait
+	nextBlock   time.Time // the earliest that one may be sent
 	err         error
 	ended       bool // we sent EndOfData
 	blocking    bool // we sent Block
@@ -133,7 +135,7 @@ func (ch *Channel) unread() ([]byte, error) {
 	ch.reading = ch.input.pop()
 	c.account(-len(ch.reading.memory))
 	if ch.blocking && ch.input.size < unblockBelow {
-		ch.blocking = false
+		ch.blocking, ch.nextBlock = false, time.Now().Add(c.config.BlockGap)
 		c.queueSignal(Unblock, ch.id)
 		c.flushLater()
 	}

@@ -44,6 +44,9 @@ type Config struct {
 	AppendSignal func(b []byte, s Signal, channel uint32) []byte
 	// SendBlock says that the peer understands Block and Unblock.
 	SendBlock bool
+	// BlockGap is the least time from an Unblock to the channel's next Block.
+	// Meanwhile the socket is read no faster than that channel is.
+	BlockGap time.Duration
 
 	MaxChunk    int
 	MaxChannels int

@@ -8,6 +8,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -158,6 +159,39 @@ func TestStalledChannelHoldsUpNoOther(t *testing.T) {
 		t.Fatalf("the stalled channel gave %d bytes, %v", len(got), err)
 	}
 	must(t, <-sent)
+}
+
+func TestBlockKeepsItsDistanceFromUnblock(t *testing.T) {
+	for _, gap := range []time.Duration{time.Hour, 20 * time.Millisecond} {
+		var blocks atomic.Int32
+		a, b := connect(t, func(c *Config) {
+			spell := c.AppendSignal
+			c.BlockGap, c.AppendSignal = gap, func(b []byte, s Signal, id uint32) []byte {
+				if s == Block {
+					blocks.Add(1)
+				}
+				return spell(b, s, id)
+			}
+		})
+		near, far := open(t, a, b, 1)
+		big := noise(4 << 20)
+		for round := int32(1); round <= 2; round++ {
+			sent := make(chan error, 1)
+			go func() {
+				_, err := near.Write(big)
+				sent <- errors.Join(err, near.Flush())
+			}()
+			eventually(t, func() bool { return b.unread() > blockAbove && (blocks.Load() >= round || gap == time.Hour && round > 1) })
+			got := make([]byte, len(big))
+			if _, err := io.ReadFull(far, got); err != nil || !bytes.Equal(got, big) {
+				t.Fatalf("round %d: the bytes differ (%v)", round, err)
+			}
+			must(t, <-sent)
+		}
+		if gap == time.Hour && blocks.Load() > 1 {
+			t.Errorf("%d blocks were sent within the gap", blocks.Load())
+		}
+	}
 }
 
 func TestPeerThatIgnoresBlockIsNotRead(t *testing.T) {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"time"
 )
 
 const (
@@ -116,7 +117,7 @@ func (c *Conn) deliver(id uint32, data []byte, buf *buffer) (kept bool, err erro
 	ch.progressed()
 	ch.changed.Broadcast()
 
-	if ch.input.size > blockAbove && !ch.blocking && c.config.SendBlock {
+	if c.awaitBlockGap(ch); ch.needsBlock() {
 		ch.blocking = true
 		c.queueSignal(Block, id)
 		c.flushLater()
@@ -129,6 +130,23 @@ func (c *Conn) deliver(id uint32, data []byte, buf *buffer) (kept bool, err erro
 		c.readWait.end()
 	}
 	return kept, c.err
+}
+
+func (ch *Channel) needsBlock() bool {
+	return ch.input.size > blockAbove && !ch.blocking && ch.conn.config.SendBlock
+}
+
+// awaitBlockGap returns once the channel needs no Block, or may be sent one.
+func (c *Conn) awaitBlockGap(ch *Channel) {
+	for ch.needsBlock() && c.err == nil && time.Now().Before(ch.nextBlock) {
+		timer := time.AfterFunc(time.Until(ch.nextBlock), func() {
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			c.consumed.Broadcast()
+		})
+		c.consumed.Wait()
+		timer.Stop()
+	}
 }
 
 // account notes that the input queues grew or shrank.
