@@ -73,7 +73,7 @@ func TestAWordThatMatchesNothingIsRefusedWithItsLine(t *testing.T) {
 		"accept:read EDITORS *": "", "reject:* banned *": "", "reject:1037/* P/*,1037/anon,*/x,20.5*,x/y att.k=v&len=1": "", "reject:* * objectid=x": "",
 		"accept:later * *": "neither an operation", "accept:1037/5 later *": "nor a list", "reject:* P/bne *": "no identity", "reject:* staff-* *": "matches no user",
 		"reject:1037/13 * *": "not an operation of this server", "reject:1037/10 * *": "of the repository", "reject:* P/admin *": "no rule can take",
-		"accept:* P/* *\nreject:1037/6 P/ben *": "line 2: line 1 has already allowed",
+		"accept:1037/5 * token=x": "not a parameter", "accept:* P/* *\nreject:1037/6 P/ben *": "line 2: line 1 has already allowed",
 	} {
 		s.admin.put(id, rights.ObjectElement, withPrefix(line))
 		warned := column(t, s.admin.do(id, "dorepo/rights"), "text")

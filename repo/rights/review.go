@@ -267,12 +267,16 @@ func (r *reviewer) condition(c condition, operations field) flaw {
 	switch {
 	case c.key == elementParam && !onElements:
 		return flawed(pending, "none of the line's operations has an elementid")
-	case c.key == elementParam && slices.ContainsFunc(c.values, func(p pattern) bool { return p.sample() == "" }):
+	case c.key == elementParam && !slices.ContainsFunc(c.values, func(p pattern) bool { return p.sample() != "" }):
 		return flawed(pending, "no element has an empty name; quote a field that holds a space")
 	case c.key == "append" && onElements && !slices.ContainsFunc(c.values, isFlag):
 		return flawed(wrong, "rules see append only as 1 or 0")
 	case onElements && !strings.HasPrefix(c.key, "att.") && !slices.Contains(r.Parameters, c.key):
-		return flawed(pending, "%.100q is not a parameter, such as elementid or att.title", c.key)
+		f := flawed(wrong, "%.100q is not a parameter, such as elementid or att.title", c.key)
+		if r.accept {
+			f.gravity = doubtful // it admits any caller who sends it
+		}
+		return f
 	}
 	return flaw{}
 }
