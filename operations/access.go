@@ -49,7 +49,7 @@ func (s *Service) identities(caller Caller) []string {
 // Access returns what the caller may do to an object. It reads only caches
 // once they are warm, and nothing at all for an Unrestricted caller.
 func (s *Service) Access(ctx context.Context, caller Caller, object *repo.Object) (Access, error) {
-	return s.access(ctx, caller, object, func() (*repo.Element, error) { return s.repo.Internal(ctx, object.ID, rights.ObjectElement) })
+	return s.access(ctx, caller, object, func() (*repo.Element, error) { return s.repo.InternalBrief(ctx, object.ID, rights.ObjectElement) })
 }
 
 // access is Access by whatever rules of its own the object is given.
@@ -67,7 +67,7 @@ func (s *Service) access(ctx context.Context, caller Caller, object *repo.Object
 	holder := object.ID
 	if a.ownRules = hasBytes(element); err == nil && !a.ownRules {
 		holder = s.options.ID
-		element, err = s.repo.Internal(ctx, holder, rights.DefaultElement)
+		element, err = s.repo.InternalBrief(ctx, holder, rights.DefaultElement)
 	}
 	if err == nil && hasBytes(element) {
 		a.rules, a.lists, err = s.rulesFor(ctx, a.identities, holder, element)

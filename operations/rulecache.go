@@ -110,7 +110,7 @@ func (s *Service) listsOf(ctx context.Context, element *repo.Element) (lists rig
 }
 
 // rulesFor returns what an element of the object id says to one caller. It is
-// nil if the element or the lists do not parse.
+// nil if the element or the lists do not parse. The element may lack its Data.
 func (s *Service) rulesFor(ctx context.Context, identities []string, id string, element *repo.Element) (*rights.Rules, rights.Lists, error) {
 	named, err := s.repo.Internal(ctx, s.options.ID, rights.ListsElement)
 	if err != nil {
@@ -120,7 +120,7 @@ func (s *Service) rulesFor(ctx context.Context, identities []string, id string, 
 	if !usable {
 		return nil, lists, err
 	}
-	if element.Size <= smallRuleBytes {
+	if element.Size <= smallRuleBytes && len(element.Data) > 0 {
 		rules, _, err := s.rules.rules.of(ctx, id, element)
 		return rules, lists, err
 	}
@@ -130,6 +130,13 @@ func (s *Service) rulesFor(ctx context.Context, identities []string, id string, 
 	}
 	found, ok := s.rules.excerpts.get(key)
 	if !ok {
+		if len(element.Data) == 0 {
+			// It may have been replaced since, or removed, which denies this one request.
+			if element, err = s.repo.Internal(ctx, id, element.Name); !hasBytes(element) {
+				return nil, lists, err
+			}
+			key.rules = element.SHA256
+		}
 		whole, _, err := s.rules.rules.of(ctx, id, element)
 		if err != nil {
 			return nil, lists, err

@@ -224,7 +224,7 @@ func BenchmarkListingBesideLongRules(b *testing.B) {
 	for _, shape := range []struct {
 		name, line string
 		lines      int
-	}{{"short", "accept:1037/5 %d/%x", 1}, {"names", "accept:* %d/%x", 24_999}, {"most", "reject:x %d/%x", 49_999}, {"everyone", "accept:%d%x* *", 16_000}} {
+	}{{"short", "accept:1037/5 %d/%x", 1}, {"names", "accept:x %d/%x", 49_999}, {"everyone", "accept:%d%x* *", 16_000}} {
 		b.Run(shape.name, func(b *testing.B) {
 			s := newSite(b, operations.Options{})
 			s.admin.grant(s.id, "*", "list")

@@ -70,6 +70,7 @@ func (r *Repository) commitGroup(group []*write) (err error) {
 			// The next request about a new object usually follows at once.
 			r.objects.end(d.objects, err == nil)
 			r.elements.end(d.elements, false)
+			r.briefs.end(d.elements, false)
 			r.handles.end(d.handles, false)
 			r.commits.raise()
 		}
@@ -87,6 +88,7 @@ func (r *Repository) commitGroup(group []*write) (err error) {
 		}
 		r.objects.begin(d.objects)
 		r.elements.begin(d.elements)
+		r.briefs.begin(d.elements)
 		r.handles.begin(d.handles)
 		return d.batch(), nil
 	})

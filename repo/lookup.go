@@ -64,7 +64,20 @@ func (r *Repository) Reload(ctx context.Context, listed *Element) (*Element, err
 // object is absent. It is cached, and cheap enough for every request; another
 // server's change shows within a second.
 func (r *Repository) Internal(ctx context.Context, id, name string) (*Element, error) {
-	element, err := r.internalRow(ctx, id, name)
+	element, err := r.internalRow(ctx, r.elements, id, name)
+	if err != nil || !element.Live() {
+		return nil, err
+	}
+	return element, nil
+}
+
+// maxBriefData is the most Data that InternalBrief keeps.
+const maxBriefData = 2 << 10
+
+// InternalBrief is Internal without the Data of a large element. A listing meets
+// more of those than a cache can hold, and their SHA-256 mostly tells enough.
+func (r *Repository) InternalBrief(ctx context.Context, id, name string) (*Element, error) {
+	element, err := r.internalRow(ctx, r.briefs, id, name)
 	if err != nil || !element.Live() {
 		return nil, err
 	}
@@ -73,7 +86,7 @@ func (r *Repository) Internal(ctx context.Context, id, name string) (*Element, e
 
 // InternalChanged returns the stamp at which an internal element was last written or removed, or 0. It is cached as Internal is.
 func (r *Repository) InternalChanged(ctx context.Context, id, name string) (int64, error) {
-	element, err := r.internalRow(ctx, id, name)
+	element, err := r.internalRow(ctx, r.briefs, id, name)
 	if element == nil {
 		return 0, err
 	}
@@ -81,7 +94,7 @@ func (r *Repository) InternalChanged(ctx context.Context, id, name string) (int6
 }
 
 // internalRow need not wait for a large change, whose first step has all its internal elements.
-func (r *Repository) internalRow(ctx context.Context, id, name string) (*Element, error) {
+func (r *Repository) internalRow(ctx context.Context, rows *cache[elementKey, Element], id, name string) (*Element, error) {
 	if !storable(id) {
 		return nil, nil
 	}
@@ -94,7 +107,14 @@ func (r *Repository) internalRow(ctx context.Context, id, name string) (*Element
 	if r.store.Shared() {
 		cached.revision = object.Revision
 	}
-	return r.elements.get(cached, func() (*Element, error) { return r.store.Element(ctx, object.Num, name) })
+	return rows.get(cached, func() (*Element, error) {
+		element, err := r.store.Element(ctx, object.Num, name)
+		if element != nil && rows == r.briefs && element.Size > maxBriefData {
+			brief := *element
+			brief.Data, element = nil, &brief
+		}
+		return element, err
+	})
 }
 
 // Objects lists the live objects whose Num is above after, oldest first.

@@ -75,6 +75,7 @@ type Repository struct {
 
 	objects  *cache[string, Object]
 	elements *cache[elementKey, Element]
+	briefs   *cache[elementKey, Element] // for InternalBrief
 	handles  *cache[string, handle.Record]
 
 	writes  chan *write
@@ -120,6 +121,7 @@ func Open(ctx context.Context, store Store, blobs BlobStore, options Options) (*
 		options:   options,
 		objects:   newCache[string](objectCacheBytes, lifetime, objectCost),
 		elements:  newCache[elementKey](elementCacheBytes, lifetime, elementCost),
+		briefs:    newCache[elementKey](elementCacheBytes, lifetime, elementCost),
 		handles:   newCache[string](handleCacheBytes, lifetime, handleCost),
 		writes:    make(chan *write, maxWritesPerCommit),
 		turn:      make(chan struct{}, 1),

@@ -123,7 +123,7 @@ func (s *sight) ask(ctx context.Context, object *repo.Object) (v *view, err erro
 }
 
 func (s *sight) class(ctx context.Context, object *repo.Object) (string, error) {
-	rules, err := s.engine.repo.Internal(ctx, object.ID, rights.ObjectElement)
+	rules, err := s.engine.repo.InternalBrief(ctx, object.ID, rights.ObjectElement)
 	if rules == nil {
 		return classOf(object, ""), err
 	}

@@ -131,6 +131,9 @@ func WarnOfRules(cmd *cobra.Command, c *command.Connection, id string, elements 
 		}
 		// The element is stored, even if this server, or this caller, cannot say more.
 		shown, _ := fetchRights(cmd.Context(), c, id, element == rights.DefaultElement)
+		if element == rights.ObjectElement && shown.Inherited {
+			warn("the file is empty, so the object follows the default rules")
+		}
 		for _, warning := range shown.Warnings {
 			warn(warning)
 		}
