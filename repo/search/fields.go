@@ -114,7 +114,8 @@ func elementFields(fields []field, element *repo.Element) []field {
 
 func attributeFields(fields []field, prefix string, attributes repo.Attributes) []field {
 	for key, attribute := range attributes {
-		if !attribute.Deleted {
+		// As words, its files' times would have an object match most years.
+		if !attribute.Deleted && key != repo.AttributeFileTime {
 			fields = append(fields, field{textKind, prefix + strings.ToLower(key), attribute.Value})
 		}
 	}
