@@ -142,6 +142,21 @@ func TestForwardingBetweenServers(t *testing.T) {
 			t.Errorf("%d other bytes came back", len(got))
 		}
 		wantPhrases(t, far.run("rights", "show", id), "Created by "+seenAs)
-		wantPhrases(t, near.log(), `"operation":"1037/6","element":"data.bin","forwarded":"`+far.info.RepositoryID())
+		wantPhrases(t, near.log(), `"operation":"dorepo/change","forwarded":"`+far.info.RepositoryID())
+		user.run("put", writeFile(t, "small", nil), "--to", id, "--message", "through the near one")
+		wantPhrases(t, far.run("log", id), "by "+seenAs+": through the near one")
 	}
+
+	// A route that names CNRI's operations forwards no change.
+	rules = "accept:1037/6,1037/7,1037/8,1037/50 */alice " + far.info.RepositoryID() + "\n"
+	near.run("put", writeFile(t, "rules", []byte(rules)), "--name", "internal.forwarding", "--to", near.info.RepositoryID(), "--replace")
+	id := far.run("put", writeFile(t, "first", nil))
+	far.run("rights", "grant", near.info.RepositoryID(), "write", id)
+	alice.flags = append(alice.flags, "--repository", near.info.RepositoryID())
+	inSteps := alice.try("put", writeTree(t, map[string]string{"a": "1", "b": "2"}), "--to", id)
+	inSteps.succeeds(t)
+	wantPhrases(t, inSteps.stderr, "goes in steps", "times are not kept")
+	alice.try("rm", id, "a", "--if-revision", revisionOf(far, id)).fails(t, "cannot check --if-revision")
+	alice.run("rm", id, "a", "first")
+	wantOutput(t, far.run("ls", id), "b")
 }

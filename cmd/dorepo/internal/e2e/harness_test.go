@@ -107,6 +107,8 @@ type testServer struct {
 	info  *datadir.Info
 	// binary, if set, is the program that serves.
 	binary string
+	// clientFlags are given to the commands that call it.
+	clientFlags []string
 
 	cmd     *exec.Cmd
 	exited  chan error
@@ -237,7 +239,11 @@ func (s *testServer) log() string {
 // try runs a command as the server's administrator.
 func (s *testServer) try(args ...string) outcome {
 	s.t.Helper()
-	return runProgram(s.t, nil, append(slices.Clone(args), "--data", s.data)...)
+	return runProgram(s.t, nil, s.clientArgs(args)...)
+}
+
+func (s *testServer) clientArgs(args []string) []string {
+	return slices.Concat(args, []string{"--data", s.data}, s.clientFlags)
 }
 
 // run is try for a command that must succeed. It returns the output without its last line break.

@@ -61,7 +61,7 @@ func TestCutOffUploadLeavesTheElement(t *testing.T) {
 		s.kill()
 		must(t, upload.input.Close())
 		outcome{err: upload.cmd.Wait()}.fails(t)
-		wantPhrases(t, upload.stderr.String(), "0 of the 1 files", "To finish:")
+		wantPhrases(t, upload.stderr.String(), "wholly or not at all", "Run the same command again")
 		s.start()
 		wantOutput(t, s.run("get", id), "before")
 	})
@@ -91,11 +91,16 @@ func TestShutdownFinishesAnUpload(t *testing.T) {
 
 func TestFailedPutSaysHowToFinish(t *testing.T) {
 	t.Parallel()
-	s := startServer(t)
+	s, older := startBehindRelay(t)
 	s.stop()
 	s.start("--max-element-size", "1KiB")
 	files := map[string]string{"a": "1", "b's": string(noise(100_000)), "c": "3"}
-	failed := s.try("put", writeTree(t, files), "--parallel", "1", "--public", "--attr", "title=Two words", "--id", testPrefix+"/part")
+	put := []string{"put", writeTree(t, files), "--parallel", "1", "--public", "--attr", "title=Two words", "--id", testPrefix + "/part"}
+	s.try(put...).fails(t, "1024 bytes", "Nothing was stored")
+	s.try("show", testPrefix+"/part").fails(t, "DOP error 103")
+
+	older.actAsOlderServer()
+	failed := older.try(put...)
 	failed.fails(t, "has 1 of the 3 files. Not stored:\n  b's\n  c\n", "To give up: dorepo rm --object "+testPrefix+"/part --data")
 	wantOutput(t, failed.stdout, "")
 	s.try("get", testPrefix+"/part", "--anonymous").fails(t, "DOP error 106")

@@ -53,7 +53,7 @@ func wantOutput(t *testing.T, got, want string) {
 // pipe runs a command as the administrator, with the given standard input.
 func (s *testServer) pipe(input string, args ...string) outcome {
 	s.t.Helper()
-	return runProgram(s.t, strings.NewReader(input), append(args, "--data", s.data)...)
+	return runProgram(s.t, strings.NewReader(input), s.clientArgs(args)...)
 }
 
 func TestDepositAndRetrieve(t *testing.T) {
@@ -109,6 +109,14 @@ func TestObjectCommands(t *testing.T) {
 		"put adds":           testPutAdds,
 		"put links":          testPutLinks,
 		"put public":         testPutPublic,
+		"put excludes":       testPutExcludes,
+		"put dry run":        testPutDryRun,
+		"put without handle": testPutWithoutHandle,
+		"times and folders":  testTimesAndEmptyFolders,
+		"conditions":         testConditions,
+		"log of a change":    testLogOfAChange,
+		"get a subfolder":    testGetSubfolder,
+		"rm a subfolder":     testRmSubfolder,
 		"get stays inside":   testGetStaysInside,
 		"get keeps files":    testGetKeepsFiles,
 		"get to a file":      testGetToFile,

@@ -132,7 +132,7 @@ func TestMonitoring(t *testing.T) {
 	s.stop()
 	operations := 0
 	for line := range strings.Lines(s.log()) {
-		if strings.Contains(line, "1037/6") && json.Valid([]byte(line)) {
+		if strings.Contains(line, "dorepo/change") && json.Valid([]byte(line)) {
 			operations++
 		}
 	}

@@ -19,6 +19,7 @@ import (
 )
 
 type attrCommand struct {
+	changeFlags
 	element string
 	remove  []string
 	asJSON  *bool
@@ -30,7 +31,8 @@ func newAttrCommand() *cobra.Command {
 		Use:   "attr ID [KEY | KEY=VALUE...]",
 		Short: "List, read, set or remove attributes",
 		Long: `List the attributes of an object, print the value of one KEY, or set those given
-as KEY=VALUE. Attributes that are not named stay as they are.`,
+as KEY=VALUE. Attributes that are not named stay as they are. All that is set
+and removed is one change.`,
 		Example: `  dorepo attr local/report
   dorepo attr local/report title
   dorepo attr local/report title="Annual report" year=1923
@@ -40,6 +42,7 @@ as KEY=VALUE. Attributes that are not named stay as they are.`,
 	}
 	cmd.Flags().StringVarP(&a.element, "element", "e", "", "work on the attributes of the element of this `name`")
 	cmd.Flags().StringArrayVar(&a.remove, "rm", nil, "remove the attribute `KEY`; repeatable")
+	a.bind(cmd)
 	command.OwnFlagsOnCommandLine(cmd)
 	a.asJSON = command.JSONFlag(cmd)
 	return command.Client(cmd, a.run)
@@ -52,7 +55,10 @@ func (a *attrCommand) run(cmd *cobra.Command, c *command.Connection, args []stri
 	}
 	args = args[1:]
 	if len(a.remove) > 0 || len(args) > 1 || len(args) == 1 && strings.Contains(args[0], "=") {
-		return a.change(cmd.Context(), c.Client, id, args)
+		return a.change(cmd, c.Client, id, args)
+	}
+	if cmd.Flags().Changed("message") || cmd.Flags().Changed("if-revision") {
+		return errors.New("--message and --if-revision go with a change: give KEY=VALUE or --rm")
 	}
 	attributes, err := c.Client.Attributes(cmd.Context(), id, a.element)
 	if err != nil {
@@ -61,7 +67,12 @@ func (a *attrCommand) run(cmd *cobra.Command, c *command.Connection, args []stri
 	if len(args) == 1 {
 		return a.printValue(cmd.OutOrStdout(), attributes, args[0])
 	}
-	if attributes = newMetadata(attributes).Attributes; *a.asJSON {
+	if a.element == "" {
+		attributes = newMetadata(attributes).Attributes
+	} else {
+		attributes = newElementView(client.Element{Attributes: attributes}).Attributes
+	}
+	if *a.asJSON {
 		return terminal.PrintJSON(cmd.OutOrStdout(), attributes)
 	}
 	return terminal.Buffered(cmd.OutOrStdout(), func(out *bufio.Writer) error {
@@ -87,7 +98,7 @@ func (a *attrCommand) printValue(out io.Writer, attributes map[string]string, ke
 	return err
 }
 
-func (a *attrCommand) change(ctx context.Context, c *client.Client, id string, args []string) error {
+func (a *attrCommand) change(cmd *cobra.Command, c *client.Client, id string, args []string) error {
 	attributes, err := parseAttributes(args)
 	if err != nil {
 		return err
@@ -99,13 +110,23 @@ func (a *attrCommand) change(ctx context.Context, c *client.Client, id string, a
 			return err
 		}
 	}
+	change, err := a.begin(cmd, id)
+	if err != nil {
+		return err
+	}
+	if a.element == "" {
+		change.Attributes, change.Unset = attributes, a.remove
+	} else {
+		change.Parts = []client.Part{{Element: a.element, Attributes: attributes, Unset: a.remove}}
+	}
+	var steps []func(context.Context) error
 	if len(attributes) > 0 {
-		err = c.SetAttributes(ctx, id, a.element, attributes)
+		steps = append(steps, func(ctx context.Context) error { return c.SetAttributes(ctx, id, a.element, attributes) })
 	}
-	if err == nil && len(a.remove) > 0 {
-		err = c.DeleteAttributes(ctx, id, a.element, a.remove...)
+	if len(a.remove) > 0 {
+		steps = append(steps, func(ctx context.Context) error { return c.DeleteAttributes(ctx, id, a.element, a.remove...) })
 	}
-	return err
+	return commit(cmd, c, change, steps...)
 }
 
 // parseAttributes reads KEY=VALUE arguments.

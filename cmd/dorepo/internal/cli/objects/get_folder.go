@@ -2,14 +2,15 @@ package objects
 
 import (
 	"context"
-	"crypto/rand"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
+	"sync/atomic"
 
 	"golang.org/x/sync/errgroup"
 
@@ -17,54 +18,38 @@ import (
 	"github.com/dorepo/dorepo/dop"
 )
 
-// writtenFile is a line of get's JSON output.
-type writtenFile struct {
-	Name      string `json:"name"`
-	Path      string `json:"path"`
-	Size      int64  `json:"size"`
-	SHA256    string `json:"sha256,omitempty"`
-	Unchanged bool   `json:"unchanged,omitempty"`
-}
-
 // toFolder writes every element that it can, and then reports those that it could not.
 func (g *getCommand) toFolder(ctx context.Context, elements []elementView, fileName func(element string) string) error {
 	if err := os.MkdirAll(g.output, 0o777); err != nil {
 		return err
 	}
-	// A Root keeps names and links from leading outside the folder.
-	root, err := os.OpenRoot(g.output)
-	if err != nil {
-		return err
-	}
-	defer root.Close()
-
 	var total int64
 	for _, element := range elements {
 		total += element.Size
 	}
-	bar := terminal.StartTransferBar("receiving", total)
-	files, failures := make([]*writtenFile, len(elements)), make([]string, len(elements))
-	group, broken := errgroup.WithContext(ctx)
-	group.SetLimit(max(int(g.parallel), 1))
-	for i, element := range elements {
-		group.Go(func() (err error) {
-			if broken.Err() != nil {
-				return context.Cause(broken)
-			}
-			files[i], err = g.intoFolder(ctx, root, fileName(element.Name), element, bar)
-			failure, _ := errors.AsType[*dop.Error](err)
-			if serverGone := failure != nil && failure.Unstarted; err == nil || ctx.Err() != nil || serverGone || len(elements) == 1 {
+	var files []*writtenFile
+	var failures []string
+	err := g.withDestination(g.output, total, func(d *destination) (err error) {
+		if d.several = len(elements) > 1; d.several {
+			if err := d.markState(stateOf(elements), g.notes); err != nil {
 				return err
 			}
-			failures[i] = fmt.Sprintf("%s: %v", element.Name, err)
-			return nil
-		})
-	}
-	err = group.Wait()
-	bar.Finish()
+		}
+		if files, failures, err = g.writeEach(ctx, d, elements, fileName); err == nil && d.several {
+			err = g.checkUnchanged(ctx, elements)
+		}
+		if err == nil {
+			folders := map[string]bool{".": true}
+			for _, element := range elements {
+				folders[filepath.Dir(filepath.FromSlash(fileName(element.Name)))] = true
+			}
+			for folder := range folders {
+				d.tidy(folder)
+			}
+		}
+		return err
+	})
 
-	files = slices.DeleteFunc(files, func(file *writtenFile) bool { return file == nil })
-	failures = slices.DeleteFunc(failures, func(failure string) bool { return failure == "" })
 	for _, file := range files {
 		if *g.asJSON {
 			err = errors.Join(err, terminal.PrintJSON(g.out, file))
@@ -72,6 +57,8 @@ func (g *getCommand) toFolder(ctx context.Context, elements []elementView, fileN
 	}
 	summary := fmt.Sprintf("%s has %d of the %d elements", g.output, len(files), len(elements))
 	switch {
+	case errors.Is(err, errObjectChanged):
+		return fmt.Errorf("%s: %w\n%s. Run the command again, with --replace, for the new state", g.id, err, summary)
 	case err != nil && len(elements) > 1:
 		return fmt.Errorf("%w\n%s. Run the command again for the rest", err, summary)
 	case len(failures) > 0:
@@ -80,66 +67,109 @@ func (g *getCommand) toFolder(ctx context.Context, elements []elementView, fileN
 	return err
 }
 
-var errFileExists = errors.New("a different file is in its place; give --replace to replace it")
+var errObjectChanged = errors.New("the object changed while it was being read")
 
-func (g *getCommand) intoFolder(ctx context.Context, root *os.Root, name string, element elementView, bar *terminal.TransferBar) (*writtenFile, error) {
+// writeEach goes on past the failures of single elements. Its error means that a later run has more to do.
+func (g *getCommand) writeEach(ctx context.Context, d *destination, elements []elementView, fileName func(string) string) ([]*writtenFile, []string, error) {
+	files, failures := make([]*writtenFile, len(elements)), make([]string, len(elements))
+	group, broken := errgroup.WithContext(ctx)
+	group.SetLimit(max(int(g.parallel), 1))
+	var cutOff atomic.Pointer[error]
+	for i, element := range elements {
+		group.Go(func() (err error) {
+			if broken.Err() != nil {
+				return context.Cause(broken)
+			}
+			files[i], err = g.intoFolder(ctx, d, fileName(element.Name), element)
+			failure, _ := errors.AsType[*dop.Error](err)
+			switch serverGone := failure != nil && failure.Unstarted; {
+			case err == nil || ctx.Err() != nil || serverGone || !d.several:
+				return err
+			case errors.Is(err, errElementChanged) || errors.Is(err, dop.ErrNoSuchElement) || errors.Is(err, dop.ErrNoSuchObject):
+				return fmt.Errorf("%w: %s: %w", errObjectChanged, terminal.Printable(element.Name), err)
+			case isInterruption(ctx, err):
+				cutOff.Store(new(fmt.Errorf("%s: %w", terminal.Printable(element.Name), err)))
+			}
+			failures[i] = fmt.Sprintf("%s: %v", element.Name, err)
+			return nil
+		})
+	}
+	err := group.Wait()
+	if err == nil && cutOff.Load() != nil {
+		err = *cutOff.Load()
+	}
+	return slices.DeleteFunc(files, func(file *writtenFile) bool { return file == nil }),
+		slices.DeleteFunc(failures, func(failure string) bool { return failure == "" }), err
+}
+
+func (g *getCommand) intoFolder(ctx context.Context, d *destination, name string, element elementView) (*writtenFile, error) {
 	name, err := filepath.Localize(name)
 	if err != nil || name == "." {
 		return nil, errors.New("its name is not a path inside a folder; read it with: dorepo get ID ELEMENT -o FILE")
 	}
-	if info, err := root.Lstat(name); err == nil {
+	if isEmptyFolder(element.Name, element.Size) {
+		if err := d.MkdirAll(filepath.Dir(name), 0o777); err != nil {
+			return nil, err
+		}
+		return &writtenFile{Name: element.Name, Path: filepath.Join(d.Name(), filepath.Dir(name))}, nil
+	}
+	if info, err := d.Lstat(name); err == nil {
 		same := false
 		if info.Mode().IsRegular() {
-			if same, err = element.matches(info.Size(), func() (io.ReadCloser, error) { return root.Open(name) }); err != nil {
+			if same, err = element.matches(ctx, info.Size(), func() (io.ReadCloser, error) { return d.Open(name) }); err != nil {
 				return nil, err
 			}
 		}
 		if same {
-			bar.Bytes.Add(element.Size)
-			return &writtenFile{element.Name, filepath.Join(root.Name(), name), element.Size, element.SHA256, true}, nil
+			d.bar.Bytes.Add(element.Size)
+			return &writtenFile{element.Name, filepath.Join(d.Name(), name), element.Size, element.SHA256, true}, nil
 		} else if !g.replace && element.SHA256 == "" {
 			return nil, errors.New("a file is in its place, and the server gives no checksum to compare; give --replace to replace it")
 		} else if !g.replace {
 			return nil, errFileExists
 		}
 	}
-	if err := root.MkdirAll(filepath.Dir(name), 0o777); err != nil {
+	if err := d.MkdirAll(filepath.Dir(name), 0o777); err != nil {
 		return nil, err
 	}
-	return g.download(ctx, root, name, element, g.replace, bar)
+	return d.download(ctx, name, element, g.replace)
 }
 
-// download writes an element beside its final name, which it gets once it is checked and on disk.
-func (g *getCommand) download(ctx context.Context, root *os.Root, name string, element elementView, replace bool, bar *terminal.TransferBar) (*writtenFile, error) {
-	reader, err := g.client.Get(ctx, g.id, element.Name)
-	if err != nil {
-		return nil, err
+// stateOf tells one state of some elements from another.
+func stateOf(elements []elementView) string {
+	sum := sha256.New()
+	for _, element := range elements {
+		if fmt.Fprintf(sum, "%q %d %q", element.Name, element.Size, element.SHA256); element.SHA256 == "" {
+			fmt.Fprint(sum, element.Modified.UnixMilli())
+		}
 	}
-	defer reader.Close()
+	return fmt.Sprintf("%x", sum.Sum(nil)[:12])
+}
 
-	mode := fs.FileMode(0o666)
-	if old, err := root.Lstat(name); err == nil && old.Mode().IsRegular() {
-		mode = old.Mode().Perm() // a private file stays private
+// markState notes in the folder which state is being written, until tidy. It warns if an interrupted run was writing another.
+func (d *destination) markState(state string, notes io.Writer) error {
+	marks := d.prefix + "state-"
+	mark := marks + state + partialSuffix
+	if slices.ContainsFunc(d.partials("."), func(name string) bool { return strings.HasPrefix(name, marks) && name != mark }) {
+		fmt.Fprintln(notes, terminal.Printable(fmt.Sprintf("dorepo: %s has changed since an unfinished run; %s may keep files that the object no longer has", d.id, d.Name())))
 	}
-	partial := filepath.Join(filepath.Dir(name), ".dorepo-"+rand.Text()[:12]+".part")
-	file, err := root.OpenFile(partial, os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode)
-	if err != nil {
-		return nil, err
+	file, err := d.OpenFile(mark, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
+	if errors.Is(err, os.ErrExist) || errors.Is(err, os.ErrPermission) { // all files may be there already, or belong in subfolders
+		return nil
+	} else if err != nil {
+		return err
 	}
-	size, err := copyElement(io.MultiWriter(file, bar), reader, element)
-	if err == nil {
-		err = file.Sync()
+	return file.Close()
+}
+
+// checkUnchanged lists the elements again where the first listing may not have been of one state, or had no checksums.
+func (g *getCommand) checkUnchanged(ctx context.Context, written []elementView) error {
+	if g.revision != "" {
+		return nil
 	}
-	err = errors.Join(err, file.Close())
-	// Where file names have no case, another element may have taken this one meanwhile.
-	if _, absent := root.Lstat(name); err == nil && absent == nil && !replace {
-		err = errFileExists
+	now, err := g.list(ctx)
+	if err == nil && stateOf(now) != stateOf(written) {
+		err = errObjectChanged
 	}
-	if err == nil {
-		err = root.Rename(partial, name)
-	}
-	if err != nil {
-		return nil, errors.Join(err, root.Remove(partial))
-	}
-	return &writtenFile{Name: element.Name, Path: filepath.Join(root.Name(), name), Size: size, SHA256: reader.SHA256}, nil
+	return err
 }

@@ -38,6 +38,10 @@ type logRecord struct {
 	Size       *int64            `json:"size,omitempty"`
 	SHA256     string            `json:"sha256,omitempty"`
 	Attributes map[string]string `json:"attributes,omitempty"`
+	// Change is the same on all records of one change, of which the first has the Message.
+	Actor   string `json:"actor,omitempty"`
+	Change  string `json:"change,omitempty"`
+	Message string `json:"message,omitempty"`
 }
 
 type logCommand struct {
@@ -50,6 +54,7 @@ type logCommand struct {
 	names    handle.Case
 	cursor   int64
 	instance string // of the log that cursor belongs to
+	previous logRecord
 }
 
 func newLogCommand() *cobra.Command {
@@ -58,8 +63,9 @@ func newLogCommand() *cobra.Command {
 		Use:   "log [ID]",
 		Short: "Print the transaction log, of the repository or of one object",
 		Long: `Print the transaction log, oldest first: each record's number, time, type, object
-and details. --follow then prints changes as they happen, and carries on where
-it was after the server has been away.`,
+and details, who made the change, and on a change's first record its message.
+--follow then prints changes as they happen, and carries on where it was after
+the server has been away.`,
 		Example: `  dorepo log
   dorepo log local/report
   dorepo log --follow --after 0s --json
@@ -147,6 +153,9 @@ func (l *logCommand) printRecords(ctx context.Context, out io.Writer, wait time.
 	if params.AddInt("txn_id", l.cursor); wait > 0 {
 		params.AddInt("wait", wait.Milliseconds())
 	}
+	if l.object != "" {
+		params.Add("object_id", l.object) // older servers ignore it
+	}
 	stream, err := l.client.Invoke(ctx, dop.Request{Operation: dop.OpGetTransactions, Params: params})
 	if err != nil {
 		return err
@@ -164,10 +173,10 @@ func (l *logCommand) printRecords(ctx context.Context, out io.Writer, wait time.
 	return terminal.Buffered(out, func(out *bufio.Writer) error {
 		return command.EachMessage(stream, func(m dop.Message) error {
 			record, err := parseLogRecord(m)
-			if err == nil && (l.object == "" || l.names.Equal(l.object, record.Object)) {
+			if err == nil && (l.object == "" || l.names.Equal(l.object, record.Object)) && !record.onlyDates(l.previous) {
 				err = l.print(out, record)
 			}
-			l.cursor = max(l.cursor, record.ID)
+			l.cursor, l.previous = max(l.cursor, record.ID), record
 			return err
 		})
 	})
@@ -177,6 +186,7 @@ func parseLogRecord(m dop.Message) (logRecord, error) {
 	r := logRecord{
 		Type: m.Get("txn_type"), Object: m.Get("object_id"), Element: m.Get("elementid"),
 		SHA256: m.Get("sha256"), Attributes: m.Sub("att").Map(),
+		Actor: m.Get("actor"), Change: m.Get("change"), Message: m.Get("message"),
 	}
 	id, idErr := m.Int("tstamp", 0)
 	stamp, stampErr := m.Int("atstamp", 0)
@@ -187,13 +197,20 @@ func parseLogRecord(m dop.Message) (logRecord, error) {
 	return r, errors.Join(idErr, stampErr, sizeErr)
 }
 
+// onlyDates reports whether the record only sets or clears the time of the file that was stored just before, in the same change.
+func (r logRecord) onlyDates(stored logRecord) bool {
+	_, dates := r.Attributes[repo.AttributeFileTime]
+	return dates && len(r.Attributes) == 1 && r.Change != "" && r.Change == stored.Change &&
+		r.Element == stored.Element && repo.Kind(stored.Type) == repo.UpdateElement
+}
+
 func (l *logCommand) print(out io.Writer, r logRecord) error {
 	if *l.asJSON {
 		return terminal.PrintJSON(out, r)
 	}
 	line := fmt.Sprintf("%d  %s  %-16s  %s", r.ID, timeText(r.Time), r.Type, r.Object)
 	if r.Element != "" {
-		line += "  " + r.Element
+		line += "  " + displayName(r.Element, 0)
 	}
 	if r.Size != nil {
 		line += fmt.Sprintf("  %d bytes", *r.Size)
@@ -202,6 +219,12 @@ func (l *logCommand) print(out io.Writer, r logRecord) error {
 		if line += "  " + key; repo.Kind(r.Type) != repo.DeleteAttribute {
 			line += "=" + strconv.Quote(r.Attributes[key])
 		}
+	}
+	if r.Actor != "" {
+		line += "  by " + r.Actor
+	}
+	if r.Message != "" {
+		line += ": " + r.Message
 	}
 	_, err := fmt.Fprintln(out, terminal.Printable(line))
 	return err

@@ -63,7 +63,11 @@ func (l *lsCommand) elements(ctx context.Context, c *command.Connection, arg str
 	if err != nil {
 		return err
 	}
-	elements, err := listElements(ctx, c.Client, id)
+	object, err := listObject(ctx, c.Client, id)
+	if err != nil {
+		return err
+	}
+	elements := object.Elements
 	if !l.all {
 		elements = contentElements(elements)
 	}
@@ -71,9 +75,9 @@ func (l *lsCommand) elements(ctx context.Context, c *command.Connection, arg str
 		switch {
 		case err != nil:
 		case l.long && !*l.asJSON:
-			_, err = fmt.Fprintf(out, "%13d  %s  %s\n", element.Size, timeText(element.Modified), terminal.Printable(element.Name))
+			_, err = fmt.Fprintf(out, "%13d  %s  %s\n", element.Size, timeText(element.Modified), terminal.Printable(displayName(element.Name, element.Size)))
 		default:
-			err = terminal.PrintRow(out, *l.asJSON, element, element.Name)
+			err = terminal.PrintRow(out, *l.asJSON, element, displayName(element.Name, element.Size))
 		}
 	}
 	return err

@@ -1,12 +1,13 @@
 package objects
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
+	"hash"
 	"io"
-	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -27,7 +28,9 @@ type metadata struct {
 type objectView struct {
 	ID string `json:"id"`
 	metadata
+	// Elements are in the order of their names.
 	Elements []elementView `json:"elements"`
+	Revision string        `json:"revision,omitempty"`
 }
 
 type elementView struct {
@@ -36,6 +39,23 @@ type elementView struct {
 	Size   int64  `json:"size"`
 	SHA256 string `json:"sha256,omitempty"`
 	metadata
+	// FileTime is when the file that was deposited had last been changed.
+	FileTime time.Time `json:"mtime,omitzero"`
+}
+
+// emptyMarker is the element that stands for an empty folder. Older clients and zips make the folder for its sake.
+const emptyMarker = ".dorepo-empty"
+
+func isEmptyFolder(name string, size int64) bool {
+	return size <= 0 && strings.HasSuffix(name, "/"+emptyMarker)
+}
+
+// displayName is an element's name, but FOLDER/ for an empty folder.
+func displayName(name string, size int64) string {
+	if isEmptyFolder(name, size) {
+		return strings.TrimSuffix(name, emptyMarker)
+	}
+	return name
 }
 
 var intrinsicAttributes = []string{repo.AttributeCreated, repo.AttributeModified, repo.AttributeSize, repo.AttributeSHA256}
@@ -48,8 +68,11 @@ func newMetadata(all map[string]string) metadata {
 		return time.Time{}
 	}
 	m := metadata{Created: at(repo.AttributeCreated), Modified: at(repo.AttributeModified), Attributes: map[string]string{}}
-	maps.Copy(m.Attributes, all)
-	maps.DeleteFunc(m.Attributes, func(key, _ string) bool { return slices.Contains(intrinsicAttributes, key) })
+	for key, value := range all {
+		if !slices.Contains(intrinsicAttributes, key) {
+			m.Attributes[key] = value
+		}
+	}
 	return m
 }
 
@@ -73,37 +96,72 @@ func newElementView(e client.Element) elementView {
 	if err != nil {
 		size = -1
 	}
-	return elementView{Name: e.Name, Size: size, SHA256: e.Attributes[repo.AttributeSHA256], metadata: newMetadata(e.Attributes)}
+	// The copies let go of the line that they came in.
+	view := elementView{Name: strings.Clone(e.Name), Size: size, SHA256: strings.Clone(e.Attributes[repo.AttributeSHA256])}
+	if view.FileTime, err = time.Parse(time.RFC3339, e.Attributes[repo.AttributeFileTime]); err == nil {
+		delete(e.Attributes, repo.AttributeFileTime)
+	}
+	view.metadata = newMetadata(e.Attributes)
+	return view
 }
 
 func describeObject(ctx context.Context, c *client.Client, id string) (*objectView, error) {
-	description, err := c.Describe(ctx, id)
+	object := &objectView{ID: id, Elements: []elementView{}}
+	description, err := c.DescribeEach(ctx, id, func(element client.Element) error {
+		object.Elements = append(object.Elements, newElementView(element))
+		return nil
+	})
 	if err != nil {
 		return nil, err
 	}
-	view := &objectView{ID: id, metadata: newMetadata(description.Attributes), Elements: []elementView{}}
-	for _, element := range description.Elements {
-		view.Elements = append(view.Elements, newElementView(element))
-	}
-	slices.SortFunc(view.Elements, func(a, b elementView) int { return strings.Compare(a.Name, b.Name) })
-	return view, nil
+	object.metadata, object.Revision = newMetadata(description.Attributes), description.Revision
+	return object.sorted(), nil
 }
 
-// listElements describes an object's elements, or only names them if the caller may not read attributes.
-func listElements(ctx context.Context, c *client.Client, id string) (elements []elementView, err error) {
-	view, err := describeObject(ctx, c, id)
-	if err == nil {
-		return view.Elements, nil
-	} else if !errors.Is(err, dop.ErrDenied) {
-		return nil, err
+// listObject describes an object, or only names its elements if the caller may not read attributes.
+func listObject(ctx context.Context, c *client.Client, id string) (*objectView, error) {
+	if object, err := describeObject(ctx, c, id); !errors.Is(err, dop.ErrDenied) {
+		return object, err
 	}
+	return nameElements(ctx, c, id)
+}
+
+func nameElements(ctx context.Context, c *client.Client, id string) (*objectView, error) {
+	object := &objectView{ID: id}
 	for name, err := range c.Elements(ctx, id) {
 		if err != nil {
 			return nil, err
 		}
-		elements = append(elements, newElementView(client.Element{Name: name}))
+		object.Elements = append(object.Elements, elementView{Name: name, Size: -1, metadata: newMetadata(nil)})
 	}
-	return elements, nil
+	return object.sorted(), nil
+}
+
+func (o *objectView) sorted() *objectView {
+	slices.SortFunc(o.Elements, func(a, b elementView) int { return strings.Compare(a.Name, b.Name) })
+	return o
+}
+
+func (o *objectView) search(name string) (int, bool) {
+	return slices.BinarySearchFunc(o.Elements, name, func(e elementView, name string) int { return strings.Compare(e.Name, name) })
+}
+
+// element returns the element of a name, or nil.
+func (o *objectView) element(name string) *elementView {
+	if i, found := o.search(name); found {
+		return &o.Elements[i]
+	}
+	return nil
+}
+
+// under returns the elements in a folder, which may be written with its final slash, at any depth.
+func (o *objectView) under(folder string) []elementView {
+	if folder = strings.TrimSuffix(folder, "/"); folder == "" {
+		return nil
+	}
+	first, _ := o.search(folder + "/")
+	end, _ := o.search(folder + string('/'+1))
+	return o.Elements[first:end]
 }
 
 // isReservedElement reports whether servers give a meaning to an element of this name: rules, types, certificates or keys.
@@ -116,7 +174,7 @@ func contentElements(elements []elementView) []elementView {
 }
 
 // matches reports whether a file of the given size is known to hold the element's bytes.
-func (e elementView) matches(size int64, open func() (io.ReadCloser, error)) (bool, error) {
+func (e elementView) matches(ctx context.Context, size int64, open func() (io.ReadCloser, error)) (bool, error) {
 	if e.SHA256 == "" || e.Size != size {
 		return false, nil
 	}
@@ -126,6 +184,23 @@ func (e elementView) matches(size int64, open func() (io.ReadCloser, error)) (bo
 	}
 	defer file.Close()
 	sum := sha256.New()
-	_, err = io.Copy(sum, file)
-	return err == nil && strings.EqualFold(hex.EncodeToString(sum.Sum(nil)), e.SHA256), err
+	_, err = hashUntil(ctx, sum, file)
+	return err == nil && e.hasSum(sum), err
+}
+
+func (e elementView) hasSum(sum hash.Hash) bool {
+	return strings.EqualFold(hex.EncodeToString(sum.Sum(nil)), e.SHA256)
+}
+
+// hashUntil reads a file that may be huge, and stops if ctx ends.
+func hashUntil(ctx context.Context, sum hash.Hash, file io.Reader) (total int64, err error) {
+	for err == nil && ctx.Err() == nil {
+		var n int64
+		n, err = io.CopyN(sum, file, 16<<20)
+		total += n
+	}
+	if err == io.EOF {
+		return total, nil
+	}
+	return total, cmp.Or(err, context.Cause(ctx))
 }

@@ -12,10 +12,11 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 	"unicode/utf8"
 
-	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/command"
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/terminal"
+	"github.com/dorepo/dorepo/dop/client"
 )
 
 const (
@@ -31,37 +32,52 @@ type source struct {
 	Size      int64  `json:"size"`
 	Unchanged bool   `json:"unchanged,omitempty"` // the object already had it
 
-	path   string
-	stream bool // it can be read once, and its Size is known only then
-	stored bool
+	stream   bool // it can be read once, and its Size is known only then
+	replaces bool // the object has other bytes under its name
+	stored   bool // by a step of its own
+	path     string
+	modTime  time.Time
+	content  client.Content
 }
 
 type sourceOptions struct {
 	name                     string
 	followLinks, skipSpecial bool
+	exclude                  []string
 }
 
 // sourceFinder collects sources, and every reason to refuse one.
 type sourceFinder struct {
 	sourceOptions
+	ctx      context.Context // ends the reading of streams
+	excluded exclusions
 	notes    io.Writer
 	sources  []*source
 	problems []string
+	// emptyFolders keeps two of the folders given from clashing over one that is empty in both.
+	emptyFolders map[string]bool
 }
 
 // findSources lists the files that args name, or says all that keeps them from being stored.
-func findSources(args []string, options sourceOptions, notes io.Writer) ([]*source, error) {
+func findSources(ctx context.Context, args []string, options sourceOptions, notes io.Writer) ([]*source, error) {
 	if options.name != "" && len(args) > 1 {
 		return nil, errors.New("--name goes with one file or folder")
 	}
-	f := sourceFinder{sourceOptions: options, notes: notes}
+	excluded, err := parseExclusions(options.exclude)
+	if err != nil {
+		return nil, err
+	}
+	f := sourceFinder{sourceOptions: options, ctx: ctx, excluded: excluded, notes: notes, emptyFolders: map[string]bool{}}
 	for _, arg := range args {
 		f.addArgument(arg)
 	}
 	f.findClashes()
+	excluded.noteUnmatched(notes)
 	switch {
 	case len(f.problems) > 0:
 		return nil, errors.New("nothing was stored:" + terminal.Bulleted(f.problems))
+	case len(f.sources) == 0 && len(excluded) > 0:
+		return nil, fmt.Errorf("--exclude leaves no file in %s", strings.Join(args, ", "))
 	case len(f.sources) == 0:
 		return nil, fmt.Errorf("there is no file in %s", strings.Join(args, ", "))
 	}
@@ -80,31 +96,34 @@ func (f *sourceFinder) failed(file string, err error) {
 // addArgument follows a link and reads a pipe, since the user named it.
 func (f *sourceFinder) addArgument(arg string) {
 	if arg == standardStream {
-		f.add(&source{Name: cmp.Or(f.name, streamElement), path: arg, stream: true})
+		f.addStream(cmp.Or(f.name, streamElement), arg)
 		return
 	}
 	info, err := os.Stat(arg)
-	switch {
+	switch name := filepath.Base(arg); {
 	case err != nil:
 		f.failed(arg, err)
+	case name != "." && name != ".." && f.excluded.matchName(name, info.IsDir()):
 	case info.IsDir():
-		f.addFolder(arg, f.name, []fs.FileInfo{info})
+		f.addFolder(arg, "", []fs.FileInfo{info})
 	case info.Mode().IsRegular():
-		f.add(&source{Name: cmp.Or(f.name, filepath.Base(arg)), Size: info.Size(), path: arg})
+		f.addFile(cmp.Or(f.name, name), arg, info)
 	case info.Mode()&fs.ModeNamedPipe != 0:
-		f.add(&source{Name: cmp.Or(f.name, filepath.Base(arg)), path: arg, stream: true})
+		f.addStream(cmp.Or(f.name, name), arg)
 	default:
 		f.refuse(arg, `not a file; to store what it yields, give "-" and redirect standard input`)
 	}
 }
 
-func (f *sourceFinder) addFolder(folder, name string, ancestors []fs.FileInfo) {
+// addFolder adds a folder, whose path from the one that was given is inside.
+func (f *sourceFinder) addFolder(folder, inside string, ancestors []fs.FileInfo) {
 	entries, err := os.ReadDir(folder)
 	if err != nil {
 		f.failed(folder, err)
 	}
+	before := len(f.sources)
 	for _, entry := range entries {
-		file, element := folder+string(filepath.Separator)+entry.Name(), path.Join(name, entry.Name())
+		file, name := folder+string(filepath.Separator)+entry.Name(), path.Join(inside, entry.Name())
 		if os.IsPathSeparator(folder[len(folder)-1]) {
 			file = folder + entry.Name() // filepath.Join would misread a ".." after a link
 		}
@@ -115,14 +134,15 @@ func (f *sourceFinder) addFolder(folder, name string, ancestors []fs.FileInfo) {
 			}
 		}
 		switch {
+		case f.excluded.match(name, err == nil && info.IsDir()):
 		case err != nil:
 			f.failed(file, err)
 		case info.IsDir() && slices.ContainsFunc(ancestors, func(a fs.FileInfo) bool { return os.SameFile(a, info) }):
 			f.refuse(file, "a link to a folder that contains it")
 		case info.IsDir():
-			f.addFolder(file, element, append(ancestors, info))
+			f.addFolder(file, name, append(ancestors, info))
 		case info.Mode().IsRegular():
-			f.add(&source{Name: element, Size: info.Size(), path: file})
+			f.addFile(path.Join(f.name, name), file, info)
 		case f.skipSpecial:
 			fmt.Fprintf(f.notes, "left out %s\n", terminal.Printable(file))
 		case info.Mode()&fs.ModeSymlink != 0:
@@ -131,6 +151,32 @@ func (f *sourceFinder) addFolder(folder, name string, ancestors []fs.FileInfo) {
 			f.refuse(file, "a pipe, socket or device; give --skip-special")
 		}
 	}
+	if marker := path.Join(f.name, inside, emptyMarker); len(f.sources) == before && inside != "" && !f.emptyFolders[marker] {
+		f.emptyFolders[marker] = true
+		f.add(&source{Name: marker, path: folder, content: client.Bytes(nil)})
+	}
+}
+
+func (f *sourceFinder) addFile(name, path string, info fs.FileInfo) {
+	file, err := os.Open(path)
+	if err != nil {
+		f.failed(path, err)
+		return
+	}
+	defer file.Close()
+	if info.Size() == 0 {
+		if n, _ := file.Read(make([]byte, 1)); n > 0 { // as the files of /proc do
+			f.addStream(name, path)
+			return
+		}
+	}
+	f.add(&source{Name: name, Size: info.Size(), path: path, modTime: info.ModTime(), content: client.File(path, info)})
+}
+
+func (f *sourceFinder) addStream(name, path string) {
+	s := &source{Name: name, path: path, stream: true}
+	s.content = &streamSource{ctx: f.ctx, source: s}
+	f.add(s)
 }
 
 func (f *sourceFinder) add(s *source) {
@@ -140,13 +186,6 @@ func (f *sourceFinder) add(s *source) {
 	case isReservedElement(s.Name) && s.Name != f.name:
 		// A stray file called internal.rights would otherwise decide who may read the object.
 		f.refuse(s.path, "servers read rules or keys from an element of this name; choose its name, or its folder's, with --name")
-	case !s.stream:
-		file, err := os.Open(s.path)
-		if err != nil {
-			f.failed(s.path, err)
-			return
-		}
-		file.Close()
 	}
 	f.sources = append(f.sources, s)
 }
@@ -168,52 +207,4 @@ func (f *sourceFinder) findClashes() {
 			}
 		}
 	}
-}
-
-// open returns the bytes. They end in an error, not io.EOF, if the file changes meanwhile.
-func (s *source) open(ctx context.Context) (io.ReadCloser, error) {
-	if s.path == standardStream {
-		return &sourceReader{ReadCloser: command.Interruptible(ctx, os.Stdin), source: s}, nil
-	}
-	file, err := os.Open(s.path)
-	if err != nil {
-		return nil, err
-	}
-	if s.stream {
-		context.AfterFunc(ctx, func() { file.Close() })
-		return &sourceReader{ReadCloser: file, source: s}, nil
-	}
-	opened, err := file.Stat()
-	if err != nil {
-		file.Close()
-		return nil, err
-	}
-	return &sourceReader{ReadCloser: file, source: s, file: file, opened: opened}, nil
-}
-
-type sourceReader struct {
-	io.ReadCloser
-	source *source
-	read   int64
-	// file and opened are nil for a stream.
-	file   *os.File
-	opened fs.FileInfo
-}
-
-func (r *sourceReader) Read(p []byte) (int, error) {
-	n, err := r.ReadCloser.Read(p)
-	if r.read += int64(n); err != io.EOF {
-		return n, err
-	}
-	r.source.Size = r.read
-	if r.file != nil {
-		now, err := r.file.Stat()
-		if err != nil {
-			return n, err
-		}
-		if now.Size() != r.opened.Size() || !now.ModTime().Equal(r.opened.ModTime()) {
-			return n, fmt.Errorf("%s changed while it was being read", r.source.path)
-		}
-	}
-	return n, io.EOF
 }

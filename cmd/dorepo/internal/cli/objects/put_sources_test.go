@@ -14,7 +14,11 @@ func TestFileThatChangesIsNotStored(t *testing.T) {
 	if err := os.WriteFile(path, []byte("1"), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	file, err := (&source{path: path}).open(t.Context())
+	sources, err := findSources(t.Context(), []string{path}, sourceOptions{}, io.Discard)
+	if err != nil {
+		t.Fatal(err)
+	}
+	file, err := sources[0].open()
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -14,59 +15,99 @@ import (
 	"github.com/dorepo/dorepo/dop/client"
 )
 
+type rmCommand struct {
+	changeFlags
+	object, recursive bool
+}
+
 func newRmCommand() *cobra.Command {
+	var r rmCommand
 	cmd := &cobra.Command{
 		Use:   "rm ID ELEMENT... | --object ID",
 		Short: "Remove elements, or a whole object",
-		Long: `Remove the elements named. A whole object is removed only with --object, so a
-forgotten element name cannot cost one. The object's handle stays.`,
+		Long: `Remove the elements named, as one change, or none if a name is not there. A
+folder of them is removed only with --recursive, and a whole object only with
+--object, so a forgotten word cannot cost one. The object's handle stays.`,
 		Example: `  dorepo rm local/scans-1923 errata.txt
+  dorepo rm local/scans-1923 --recursive drafts --message "Superseded"
   dorepo rm --object local/scans-1923`,
 		Args: cobra.MinimumNArgs(1),
 	}
-	whole := cmd.Flags().Bool("object", false, "remove the object, with all its elements")
+	cmd.Flags().BoolVar(&r.object, "object", false, "remove the object, with all its elements")
+	cmd.Flags().BoolVarP(&r.recursive, "recursive", "r", false, "let a name be a folder, and remove all that is in it")
+	r.bind(cmd)
 	command.OwnFlagsOnCommandLine(cmd)
-	return command.Client(cmd, func(cmd *cobra.Command, c *command.Connection, args []string) error {
-		id, err := command.ObjectID(args[0])
-		switch {
-		case err != nil:
-			return err
-		case *whole && len(args) > 1:
-			return errors.New("nothing was removed: --object takes one ID, and no elements")
-		case *whole:
-			return c.Client.Delete(cmd.Context(), id)
-		case len(args) == 1:
-			return fmt.Errorf("nothing was removed: name the elements, or remove all of the object with: dorepo rm --object %s", terminal.ShellWord(id))
-		}
-		return removeElements(cmd.Context(), c.Client, id, args[1:])
-	})
+	return command.Client(cmd, r.run)
 }
 
-func removeElements(ctx context.Context, c *client.Client, id string, names []string) error {
-	if slices.Contains(names, "") {
-		return errors.New("nothing was removed: an element's name is empty")
+func (r *rmCommand) run(cmd *cobra.Command, c *command.Connection, args []string) error {
+	id, err := command.ObjectID(args[0])
+	if err != nil {
+		return err
+	}
+	change, err := r.begin(cmd, id)
+	deleteObject := func(ctx context.Context) error { return c.Client.Delete(ctx, id) }
+	switch {
+	case err != nil:
+		return err
+	case r.object && (len(args) > 1 || r.recursive):
+		return errors.New("nothing was removed: --object takes one ID, and no elements or folders")
+	case r.object && r.changeFlags == changeFlags{}:
+		return deleteObject(cmd.Context())
+	case r.object:
+		change.Delete = true
+		return commit(cmd, c.Client, change, deleteObject)
+	case len(args) == 1:
+		return fmt.Errorf("nothing was removed: name the elements, or remove all of the object with: dorepo rm --object %s", terminal.ShellWord(id))
+	}
+	names, err := r.choose(cmd.Context(), c.Client, id, args[1:])
+	if err != nil {
+		return err
+	}
+	steps := make([]func(context.Context) error, len(names))
+	change.Parts = make([]client.Part, len(names))
+	for i, name := range names {
+		change.Parts[i] = client.Part{Element: name, Remove: true}
+		steps[i] = func(ctx context.Context) error {
+			if err := c.Client.DeleteElement(ctx, id, name); err != nil {
+				return fmt.Errorf("%w\nNot removed:%s", err, terminal.Bulleted(names[i:]))
+			}
+			return nil
+		}
+	}
+	return commit(cmd, c.Client, change, steps...)
+}
+
+// choose returns the elements that args name, each once.
+func (r *rmCommand) choose(ctx context.Context, c *client.Client, id string, args []string) (names []string, err error) {
+	if slices.Contains(args, "") {
+		return nil, errors.New("nothing was removed: an element's name is empty")
 	}
 	// Servers report success for an absent element, which would hide a misspelling.
-	absent := map[string]bool{}
-	for _, name := range names {
-		absent[name] = true
+	object, err := nameElements(ctx, c, id)
+	if errors.Is(err, dop.ErrDenied) && !r.recursive {
+		return slices.Compact(slices.Sorted(slices.Values(args))), nil
+	} else if err != nil {
+		return nil, err
 	}
-	for name, err := range c.Elements(ctx, id) {
-		if errors.Is(err, dop.ErrDenied) {
-			clear(absent)
-		} else if err != nil {
-			return err
+	var missing []string
+	for _, arg := range args {
+		switch inside := object.under(arg); {
+		case object.element(arg) != nil:
+			names = append(names, arg)
+		case len(inside) == 0:
+			missing = append(missing, arg)
+		case r.recursive || len(inside) == 1 && displayName(inside[0].Name, 0) == path.Clean(arg)+"/":
+			for _, element := range inside {
+				names = append(names, element.Name)
+			}
+		default:
+			return nil, fmt.Errorf("nothing was removed: %s is a folder, with %d of the elements; give --recursive to remove them", arg, len(inside))
 		}
-		delete(absent, name)
 	}
-	if len(absent) > 0 {
-		missing := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return !absent[name] })
-		return fmt.Errorf("nothing was removed: %s has no such element:%s", id, terminal.Bulleted(missing))
+	if len(missing) > 0 {
+		return nil, fmt.Errorf("nothing was removed: %s has no such element:%s", id, terminal.Bulleted(missing))
 	}
-	for i, name := range names {
-		if err := c.DeleteElement(ctx, id, name); err != nil {
-			return fmt.Errorf("%w\nNot removed:%s", err, terminal.Bulleted(names[i:]))
-		}
-	}
-	return nil
+	slices.Sort(names)
+	return slices.Compact(names), nil
 }

@@ -47,9 +47,12 @@ func printObject(out io.Writer, object *objectView) error {
 		}
 	}
 	fmt.Fprintf(table, "%s\n  created\t%s\n  modified\t%s\n", terminal.Printable(object.ID), timeText(object.Created), timeText(object.Modified))
+	if object.Revision != "" {
+		fmt.Fprintf(table, "  revision\t%s\n", terminal.Printable(object.Revision))
+	}
 	printAttributes(object.Attributes)
 	for _, element := range object.Elements {
-		fmt.Fprintf(table, "\n%s\n", terminal.Printable(element.Name))
+		fmt.Fprintf(table, "\n%s\n", terminal.Printable(displayName(element.Name, element.Size)))
 		if element.Size >= 1024 {
 			fmt.Fprintf(table, "  size\t%s (%d bytes)\n", humanize.IBytes(uint64(element.Size)), element.Size)
 		} else if element.Size >= 0 {
@@ -59,6 +62,9 @@ func printObject(out io.Writer, object *objectView) error {
 			fmt.Fprintf(table, "  sha256\t%s\n", terminal.Printable(element.SHA256))
 		}
 		fmt.Fprintf(table, "  modified\t%s\n", timeText(element.Modified))
+		if !element.FileTime.IsZero() {
+			fmt.Fprintf(table, "  file time\t%s\n", timeText(element.FileTime))
+		}
 		printAttributes(element.Attributes)
 	}
 	return table.Flush()
