@@ -6,47 +6,18 @@ import (
 	"slices"
 	"strings"
 
-	"golang.org/x/text/unicode/norm"
-
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/repo"
+	"github.com/dorepo/dorepo/repo/portable"
 )
 
-// Unicode has two spellings of ü: one character (NFC), as people type it, and u
-// with a mark (NFD), as a Mac names files. Names are stored as they came, and one
-// that no element has stands for the element whose name is spelled the other way.
-
-// maxSpellings bounds the look-ups for one name.
-const maxSpellings = 16
-
-// spellings returns the names that are equivalent to one. Its folders may have come from different systems.
-func spellings(name string) []string {
-	composed, decomposed := norm.NFC.String(name), norm.NFD.String(name)
-	if composed == name && decomposed == name {
-		return nil
-	}
-	all := []string{""}
-	for segment := range strings.SplitAfterSeq(name, "/") {
-		var longer []string
-		for _, form := range slices.Compact([]string{norm.NFC.String(segment), norm.NFD.String(segment)}) {
-			for _, start := range all {
-				longer = append(longer, start+form)
-			}
-		}
-		if all = longer; len(all) > maxSpellings {
-			all = []string{composed, decomposed}
-			break
-		}
-	}
-	return slices.DeleteFunc(all, func(other string) bool { return other == name })
-}
-
-// StoredName returns the name of the one element that a name stands for, or else the name itself. It checks no rights.
+// StoredName returns a name itself, unless no element has it and just one has
+// another Unicode spelling of it. It checks no rights.
 func (s *Service) StoredName(ctx context.Context, object *repo.Object, name string) (string, error) {
 	if isGuarded(name) || s.repo.CheckElementName(name) != nil {
 		return name, nil
 	}
-	others := spellings(name)
+	others := portable.Spellings(name)
 	if len(others) == 0 {
 		return name, nil
 	}

@@ -24,6 +24,12 @@ func TestZipInACodePage(t *testing.T) {
 	w.admin.upload(form, "id", id, "unzip", "true").is(400, "one file alone")
 	w.admin.upload(form, "id", id, "unzip", "true", "charset", "shift_jis", "@a.zip", data.String()).is(303)
 	w.admin.get(apiLink(id)).is(200, "予定表.txt").lacks("a.zip", "shift_jis", "unzip")
+
+	offered := w.admin.get(form).tags("option")
+	for _, option := range offered {
+		w.admin.upload(form, "unzip", "true", "charset", option["value"], "@a.zip", "no zip").is(400, "not a complete zip")
+	}
+	equal(t, "whether the form offers charsets", len(offered) > 1, true)
 }
 
 func TestFileIsFoundInEitherSpelling(t *testing.T) {

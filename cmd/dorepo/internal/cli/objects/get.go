@@ -154,6 +154,7 @@ func (g *getCommand) list(ctx context.Context) ([]elementView, error) {
 	}
 	elements := object.Elements
 	if g.revision = object.Revision; g.folder != "" {
+		g.folder = object.folder(g.folder)
 		elements = object.under(g.folder)
 	}
 	if elements = contentElements(elements); len(elements) == 0 {

@@ -16,6 +16,7 @@ import (
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/dop/client"
 	"github.com/dorepo/dorepo/repo"
+	"github.com/dorepo/dorepo/repo/portable"
 )
 
 // metadata is what objects and elements both have. Its JSON form is the commands' output.
@@ -146,8 +147,25 @@ func (o *objectView) search(name string) (int, bool) {
 	return slices.BinarySearchFunc(o.Elements, name, func(e elementView, name string) int { return strings.Compare(e.Name, name) })
 }
 
-// element returns the element of a name, or nil.
+// asStored returns a name itself, unless it does not exist and just one other Unicode spelling of it does.
+func asStored(name string, exists func(string) bool) string {
+	if exists(name) {
+		return name
+	}
+	if others := slices.DeleteFunc(portable.Spellings(name), func(other string) bool { return !exists(other) }); len(others) == 1 {
+		return others[0]
+	}
+	return name
+}
+
+// folder returns the name of a folder as the elements in it spell it.
+func (o *objectView) folder(name string) string {
+	return asStored(name, func(name string) bool { return len(o.under(name)) > 0 })
+}
+
+// element returns the element that a name stands for, or nil.
 func (o *objectView) element(name string) *elementView {
+	name = asStored(name, func(name string) bool { _, found := o.search(name); return found })
 	if i, found := o.search(name); found {
 		return &o.Elements[i]
 	}

@@ -25,12 +25,15 @@ func (p *putCommand) compare(ctx context.Context, c *client.Client, id string) e
 	} else if err != nil {
 		return err
 	}
+	if err := p.respell(object); err != nil {
+		return err
+	}
 	group, running := errgroup.WithContext(ctx)
 	group.SetLimit(max(int(p.parallel), 1))
 	for _, s := range p.sources {
 		element := object.element(s.Name)
 		switch {
-		case isEmptyFolder(s.Name, s.Size) && len(object.under(path.Dir(s.Name))) > 0:
+		case isEmptyFolder(s.Name, s.Size) && len(object.under(object.folder(path.Dir(s.Name)))) > 0:
 			s.Unchanged = true
 		case element == nil:
 		case s.stream:
@@ -54,6 +57,20 @@ func (p *putCommand) compare(ctx context.Context, c *client.Client, id string) e
 	}
 	if len(clashes) > 0 {
 		return fmt.Errorf("%s already has elements of these names:%s\nNothing was stored. Give --replace to replace them", id, terminal.Bulleted(clashes))
+	}
+	return nil
+}
+
+// respell gives each source the name of the element that it stands for, so that no server adds a twin.
+func (p *putCommand) respell(object *objectView) error {
+	paths := map[*elementView]string{}
+	for _, s := range p.sources {
+		element := object.element(s.Name)
+		if other, taken := paths[element]; taken {
+			return fmt.Errorf("nothing was stored: %+q and %+q are two Unicode spellings of one element's name; rename one", other, s.path)
+		} else if element != nil {
+			s.Name, paths[element] = element.Name, s.path
+		}
 	}
 	return nil
 }

@@ -92,12 +92,13 @@ func (r *rmCommand) choose(ctx context.Context, c *client.Client, id string, arg
 	}
 	var missing []string
 	for _, arg := range args {
-		switch inside := object.under(arg); {
-		case object.element(arg) != nil:
-			names = append(names, arg)
+		folder := object.folder(arg)
+		switch element, inside := object.element(arg), object.under(folder); {
+		case element != nil:
+			names = append(names, element.Name)
 		case len(inside) == 0:
 			missing = append(missing, arg)
-		case r.recursive || len(inside) == 1 && displayName(inside[0].Name, 0) == path.Clean(arg)+"/":
+		case r.recursive || len(inside) == 1 && displayName(inside[0].Name, 0) == path.Clean(folder)+"/":
 			for _, element := range inside {
 				names = append(names, element.Name)
 			}
