@@ -172,6 +172,7 @@ func TestReservedOperationsNeedNaming(t *testing.T) {
 	s.admin.grant(s.id, user.id, "audit")
 	user.do(s.id, dop.OpQueryAudit)
 	equal(t, column(t, user.do(s.id, "dorepo/verify"), "missing"), "0")
+	contains(t, user.do(s.id, "dorepo/verify"), "working:bytes=", "&total=")
 }
 
 func TestCreator(t *testing.T) {

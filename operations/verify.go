@@ -1,6 +1,7 @@
 package operations
 
 import (
+	"cmp"
 	"context"
 	"sync/atomic"
 	"time"
@@ -63,11 +64,10 @@ func (s *Service) serveVerify(ctx context.Context, task *Task, call *dop.Call) e
 }
 
 func reportDamage(call *dop.Call, damaged <-chan repo.Damage, working func() dop.Message) error {
-	for ticks := time.Tick(progressInterval); ; {
-		if err := call.Flush(); err != nil {
+	for line, ticks := working(), time.Tick(progressInterval); ; {
+		if err := cmp.Or(call.Send(line), call.Flush()); err != nil {
 			return err
 		}
-		var line dop.Message
 		select {
 		case damage, more := <-damaged:
 			if !more {
@@ -84,9 +84,6 @@ func reportDamage(call *dop.Call, damaged <-chan repo.Damage, working func() dop
 			line = working()
 		case <-call.Draining():
 			return dop.Errorf(dop.ErrNetwork, "the server is shutting down")
-		}
-		if err := call.Send(line); err != nil {
-			return err
 		}
 	}
 }

@@ -107,8 +107,9 @@ func testVerifyNamesDamage(t *testing.T, s stores) {
 	}
 
 	ignore := func(repo.Damage) error { return nil }
-	fixity, err := r.Verify(ctx, []string{sound.ID}, ignore)
-	same(t, [...]int64{fixity.Elements, fixity.Missing + fixity.Altered}, err, [...]int64{2, 0})
+	var read int64
+	fixity, err := r.VerifyWithProgress(ctx, []string{sound.ID}, ignore, func(bytes int) { read += int64(bytes) })
+	same(t, [...]int64{fixity.Elements, fixity.Missing + fixity.Altered, min(read, fixity.Bytes)}, err, [...]int64{2, 0, 2})
 	fixity, err = r.Verify(ctx, []string{object.ID}, ignore)
 	same(t, fixity.Damage, err, want)
 
