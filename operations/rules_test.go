@@ -56,9 +56,10 @@ func TestAWordThatMatchesNothingIsRefusedWithItsLine(t *testing.T) {
 		},
 	} {
 		target, head := s.id, "# one\n"
-		if element == rights.ObjectElement {
+		switch element {
+		case rights.ObjectElement:
 			target = id
-		} else if element == rights.ListsElement {
+		case rights.ListsElement:
 			head = "staff\n"
 		}
 		for line, says := range flaws {
