@@ -25,6 +25,16 @@ func TestRightsCommandsWarnAndKeepAChoice(t *testing.T) {
 	s.run("rights", "reset", id)
 	s.run("rights", "check")
 
+	putRules := func(text string) outcome {
+		return s.try("put", writeFile(t, "rules", []byte(text)), "--to", id, "--name", "internal.rights", "--replace")
+	}
+	refused := putRules("# Closed.\nreject:write * *\n")
+	if refused.fails(t, "line 2", "1037/6"); strings.Contains(refused.stderr, "dorepo put") {
+		t.Errorf("the advice is to fail again: %s", refused.stderr)
+	}
+	wantPhrases(t, putRules("accept:1037/5 later *\n").stderr, "Warning: internal.rights, line 1")
+	wantPhrases(t, putRules("").stderr, "follows the default rules")
+
 	s.run("rights", "grant", "@later", "write", id)
 	if shown := s.run("rights", "show", id); strings.Contains(shown, "allow  later") || !strings.Contains(shown, `Warning: internal.rights, line 2: "later"`) {
 		t.Errorf("show prints\n%s", shown)

@@ -122,21 +122,19 @@ func (r shownRule) what() string {
 	return what + " if " + r.Parameters
 }
 
-// WarnOfRules prints the warnings about those of an object's elements that hold rules.
-func WarnOfRules(cmd *cobra.Command, c *command.Connection, id string, elements []string) {
+// WarnOfRules prints the warnings about an element that has just been stored, if it holds rules.
+func WarnOfRules(cmd *cobra.Command, c *command.Connection, id, element string) {
+	if !slices.Contains([]string{rights.ObjectElement, rights.DefaultElement, rights.ListsElement, rights.ForwardingElement}, element) {
+		return
+	}
+	// The element is stored, even if this server, or this caller, cannot say more.
+	shown, _ := fetchRights(cmd.Context(), c, id, element == rights.DefaultElement)
 	warn := warner(cmd)
-	for _, element := range elements {
-		if !slices.Contains([]string{rights.ObjectElement, rights.DefaultElement, rights.ListsElement, rights.ForwardingElement}, element) {
-			continue
-		}
-		// The element is stored, even if this server, or this caller, cannot say more.
-		shown, _ := fetchRights(cmd.Context(), c, id, element == rights.DefaultElement)
-		if element == rights.ObjectElement && shown.Inherited {
-			warn("the file is empty, so the object follows the default rules")
-		}
-		for _, warning := range shown.Warnings {
-			warn(warning)
-		}
+	if element == rights.ObjectElement && shown.Inherited {
+		warn("the file is empty, so the object follows the default rules")
+	}
+	for _, warning := range shown.Warnings {
+		warn(warning)
 	}
 }
 

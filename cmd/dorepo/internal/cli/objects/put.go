@@ -12,6 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/access"
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/command"
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/terminal"
 	"github.com/dorepo/dorepo/dop"
@@ -106,6 +107,9 @@ func (p *putCommand) run(cmd *cobra.Command, c *command.Connection, args []strin
 	}
 	if result.NoHandle || change.Create && (result.Repeated || !whole) && lacksHandle(ctx, c, result.ID) {
 		noteNoHandle(cmd.ErrOrStderr(), c, result.ID)
+	}
+	for s := range p.changed() {
+		access.WarnOfRules(cmd, c, result.ID, s.Name)
 	}
 	// Until the ID is out, the server must remember it for a repeat.
 	if err := p.printResult(cmd.OutOrStdout(), result); err != nil || !whole {
