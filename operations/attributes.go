@@ -100,6 +100,9 @@ func (a *Access) described(operation string, elements iter.Seq2[*repo.Element, e
 
 // view returns one state of the task's object, and gives the task the Access that the rules of that state allow.
 func (s *Service) view(ctx context.Context, task *Task, readable bool) (*repo.View, error) {
+	if task.call != nil {
+		task.call.KeepAlive() // the first byte waits until every element has been listed
+	}
 	if task.version != nil {
 		return s.repo.ViewAt(ctx, task.version)
 	}

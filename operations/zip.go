@@ -134,7 +134,6 @@ func (s *Service) serveZip(ctx context.Context, task *Task, call *dop.Call) erro
 	if err := checkEncoding(task.Params.Get("encoding")); err != nil {
 		return err
 	}
-	call.KeepAlive() // the first byte waits until every element has been listed
 	return s.writeZip(ctx, task, call)
 }
 

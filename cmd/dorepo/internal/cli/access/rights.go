@@ -32,6 +32,7 @@ Roles on objects; give IDs, or --default for all objects without rules of their 
   read     read elements and attributes
   write    read, and change elements and attributes
   delete   delete the object
+  history  read, and see all its versions, not only the published ones
   own      anything, including changing its rights
 Roles on the repository; give no ID:
   list     list, search and follow the log, as far as they may read
