@@ -181,7 +181,9 @@ func TestBlockKeepsItsDistanceFromUnblock(t *testing.T) {
 				_, err := near.Write(big)
 				sent <- errors.Join(err, near.Flush())
 			}()
-			eventually(t, func() bool { return b.unread() > blockAbove && (blocks.Load() >= round || gap == time.Hour && round > 1) })
+			eventually(t, func() bool {
+				return b.unread() > blockAbove && (blocks.Load() >= round || gap == time.Hour && round > 1)
+			})
 			got := make([]byte, len(big))
 			if _, err := io.ReadFull(far, got); err != nil || !bytes.Equal(got, big) {
 				t.Fatalf("round %d: the bytes differ (%v)", round, err)
