@@ -267,10 +267,10 @@ func (r *Repository) erase(ctx context.Context) error {
 	if store, ok := r.store.(compacter); ok {
 		steps = append(steps, store.Compact)
 	}
+	// On a full disk these fail, and can be repeated only once the blobs have gone.
+	var unfinished error
 	for _, step := range steps {
-		if err := step(ctx); err != nil {
-			return storageError(err)
-		}
+		unfinished = cmp.Or(unfinished, step(ctx))
 	}
 	if _, err := r.sweep(ctx, inUse{}); err != nil {
 		return err
@@ -285,6 +285,9 @@ func (r *Repository) erase(ctx context.Context) error {
 			}
 			break
 		}
+	}
+	if unfinished != nil {
+		return storageError(unfinished)
 	}
 	return r.UpdateState(ctx, erasingState, func(now []byte) ([]byte, error) {
 		if string(now) == string(note) {

@@ -58,7 +58,7 @@ var (
 	// listing matches a query for a page of plain columns.
 	listing = regexp.MustCompile(`(?s)^SELECT ([\w, ]+) FROM .* (ORDER BY [\w, ]+) LIMIT \?$`)
 	// bulkyColumn matches the names of the columns that may be large.
-	bulkyColumn = regexp.MustCompile(`\b(attributes|details|record|info|\w*data)\b`)
+	bulkyColumn = regexp.MustCompile(`\b(attributes|details|entry|record|info|\w*data)\b`)
 )
 
 // boundBytes rewrites a listing to end with the row that passes pageBytes, where

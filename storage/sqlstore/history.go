@@ -11,12 +11,12 @@ import (
 
 const (
 	versionColumns = "seq, object, delta_id, pruned, manifest"
-	deltaColumns   = "object, version, position, entry"
+	deltaColumns   = "object, version, position, entry, name"
 )
 
 var (
 	versionsTable = newTable("versions", versionColumns+", time, hash", "seq", "object", "time", "hash")
-	deltasTable   = newTable("deltas", deltaColumns+", name, sha256, extends", "object, name, version")
+	deltasTable   = newTable("deltas", deltaColumns+", sha256, extends", "object, name, version")
 )
 
 var _ repo.HistoryReader = reader{}
@@ -31,7 +31,7 @@ func scanVersion(rows *sql.Rows) (*repo.Version, int, error) {
 func scanDelta(rows *sql.Rows) (*repo.Delta, int, error) {
 	var d repo.Delta
 	var entry []byte
-	err := rows.Scan(&d.Object, &d.Version, &d.Position, &entry)
+	err := rows.Scan(&d.Object, &d.Version, &d.Position, &entry, &d.Name)
 	return &d, len(entry), errors.Join(err, json.Unmarshal(entry, &d))
 }
 

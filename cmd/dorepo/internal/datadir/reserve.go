@@ -92,6 +92,8 @@ func (s reservingStore) Write(ctx context.Context, build func(repo.Reader, repo.
 }
 
 func adds(batch *repo.Batch, before repo.Head) bool {
+	// What history keeps, under a negative Object, was stored already.
+	isNew := func(element *repo.Element) bool { return element.Live() && element.Object >= 0 }
 	return batch.Head.Objects > before.Objects || batch.Head.Handles > before.Handles ||
-		len(batch.Audit) > 0 || slices.ContainsFunc(batch.Elements, (*repo.Element).Live)
+		len(batch.Audit) > 0 || slices.ContainsFunc(batch.Elements, isNew)
 }
