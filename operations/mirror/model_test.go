@@ -216,6 +216,9 @@ func (w *world) write(id, step string) {
 			return
 		}
 	}
+	if step == "historian" && s.now.historian && s.now.public {
+		step = "public" // a revocation would deny the user by name what everyone may do
+	}
 	change, next := operations.Change{Deposit: operations.Deposit{ID: id}}, s.now.clone()
 	only := func(f operations.File) iter.Seq2[operations.File, error] {
 		return func(yield func(operations.File, error) bool) { yield(f, nil) }
