@@ -70,6 +70,13 @@ func TestEveryOperationAsEveryCaller(t *testing.T) {
 		{"dorepo/stage", writers, false, []string{"batch", "b"}},
 		{"dorepo/change", writers, false, []string{"att.k", "v"}},
 		{"dorepo/verify", admins, true, nil},
+		{"dorepo/versions", readers, false, nil},
+		{"dorepo/history", admins, false, []string{"at", "1"}},
+		{"dorepo/publish", admins, false, []string{"at", "1"}},
+		{"dorepo/revert", admins, false, []string{"at", "1"}},
+		{"dorepo/undelete", admins, false, nil},
+		{"dorepo/purge", admins, false, []string{"elementid", "e", "wait", "0"}},
+		{"dorepo/deleted", readers, true, nil},
 		{dop.OpDeleteObject, admins, false, nil},
 	}
 	offered := strings.Fields(s.admin.do(s.id, dop.OpListOperations))
@@ -77,6 +84,7 @@ func TestEveryOperationAsEveryCaller(t *testing.T) {
 	mirroring := []string{
 		"dorepo/mirror-invite", "dorepo/mirror-remove", "dorepo/mirror-status", "dorepo/mirror-checkin", "dorepo/push-handles",
 		"dorepo/mirror-deletions", "dorepo/mirror-revivals", "dorepo/migrate-check",
+		"dorepo/mirror-versions", "dorepo/mirror-version-parts", "dorepo/mirror-push-versions",
 	}
 	contains(t, strings.Join(offered, " "), mirroring...)
 	equal(t, len(table)+len(mirroring), len(offered)+1) // the repository cannot be deleted
@@ -110,7 +118,9 @@ func TestEveryOperationAsEveryCaller(t *testing.T) {
 				input = putLines("e", "content")
 			}
 			_, _, err := caller.send(object, row.operation, input, row.params...)
-			if want && err != nil || !want && dop.CodeOf(err) != dop.ErrDenied {
+			if want && row.operation == "dorepo/undelete" {
+				refused(t, err, dop.ErrExists, "not deleted")
+			} else if want && err != nil || !want && dop.CodeOf(err) != dop.ErrDenied {
 				t.Errorf("%s as %s: %v", row.operation, name, err)
 			}
 		}
@@ -168,7 +178,9 @@ func TestReservedOperationsNeedNaming(t *testing.T) {
 	s.admin.grant(s.id, user.id, "push")
 	user.do(s.id, dop.OpPushTransaction)
 	refused(t, user.try(s.id, dop.OpQueryAudit), dop.ErrDenied)
-	refused(t, user.try(s.id, "dorepo/verify"), dop.ErrDenied)
+	for _, operation := range []string{"dorepo/verify", "dorepo/purge"} {
+		refused(t, user.try(s.id, operation), dop.ErrDenied)
+	}
 	s.admin.grant(s.id, user.id, "audit")
 	user.do(s.id, dop.OpQueryAudit)
 	equal(t, column(t, user.do(s.id, "dorepo/verify"), "missing"), "0")

@@ -126,7 +126,7 @@ func (s *Service) serveGetAttributes(ctx context.Context, task *Task, call *dop.
 		if err != nil {
 			return err
 		}
-		return call.Send(elementAttributes(element))
+		return cmp.Or(call.Succeed(task.versionRead()...), call.Send(elementAttributes(element)))
 	}
 	view, err := s.view(ctx, task, false)
 	if err != nil {

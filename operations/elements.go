@@ -179,10 +179,10 @@ func (s *Service) serveRead(ctx context.Context, task *Task, call *dop.Call) err
 		return err
 	}
 	defer body.Close()
-	if err := call.Succeed(
-		number("size", element.Size), dop.Pair{Key: "sha256", Value: element.SHA256},
+	if err := call.Succeed(append(dop.Pairs{
+		number("size", element.Size), {Key: "sha256", Value: element.SHA256},
 		number("atstamp", element.Stamp), number("created", element.Created), number("modified", element.Modified),
-	); err != nil {
+	}, task.versionRead()...)...); err != nil {
 		return err
 	}
 	_, err = call.ReadFrom(body)
@@ -225,6 +225,9 @@ func (s *Service) serveListElements(ctx context.Context, task *Task, call *dop.C
 		return err
 	}
 	defer view.Close()
+	if err := call.Succeed(task.versionRead()...); err != nil {
+		return err
+	}
 	return sendEach(call, task.Access.described(dop.OpListElements, view.Elements()), func(element *repo.Element) dop.Message {
 		return dop.NewMessage("misc", paramElement, element.Name)
 	})

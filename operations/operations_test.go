@@ -160,7 +160,7 @@ func TestReadOnly(t *testing.T) {
 		t.Fatal(err)
 	}
 	equal(t, strings.Join(strings.Fields(s.admin.do(id, dop.OpListOperations)), " "),
-		"1037/0 1037/4 1037/5 1037/8 1037/9 1037/42 1037/46 1037/48 1037/50 1037/54 dorepo/rights")
+		"1037/0 1037/4 1037/5 1037/8 1037/9 1037/42 1037/46 1037/48 1037/50 1037/54 dorepo/rights dorepo/versions dorepo/history")
 	s.service.SetReadOnly("")
 	s.admin.put(id, "e", "y")
 }

@@ -137,10 +137,18 @@ func (s *Service) versionsShown(ctx context.Context, task *Task) (func(*repo.Ver
 	return func(v *repo.Version) bool { return v.Of(object) && slices.Contains(published, v.Hash) }, err
 }
 
+// versionRead is what a status line adds for a version. By its absence a client knows a server that ignores at.
+func (t *Task) versionRead() dop.Pairs {
+	if t.version == nil {
+		return nil
+	}
+	return dop.NewPairs("version", t.version.Hash)
+}
+
 // state is what a status line says of the state that an answer is of.
 func (s *Service) state(task *Task, object *repo.Object) dop.Pair {
-	if task.version != nil {
-		return dop.Pair{Key: "version", Value: task.version.Hash}
+	if version := task.versionRead(); version != nil {
+		return version[0]
 	}
 	return dop.Pair{Key: paramRevision, Value: s.repo.Revision(object)}
 }

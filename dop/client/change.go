@@ -121,11 +121,11 @@ func (s *sender) try(ctx context.Context, staged inventory) (Result, error) {
 	if !s.DryRun && (s.small || s.batch == "") {
 		return s.send(ctx)
 	}
-	if s.DryRun || s.Create && s.ID != "" || s.Revision != "" {
-		// Hear of a taken ID or an old revision before the content is staged. A change without its end does nothing.
-		stream, err := s.client.Invoke(ctx, s.changeRequest())
+	if missing := s.size - staged.bytes; s.DryRun || s.Create && s.ID != "" || s.Revision != "" || missing > bytesPerCall {
+		// Hear of a taken ID, an old revision or a quota before the content is staged. A change without its end does nothing.
+		stream, err := s.client.Invoke(ctx, s.changeRequest(missing))
 		if err != nil {
-			return Result{}, refusal(err)
+			return Result{}, refusal(opChange, err)
 		}
 		stream.Close()
 	}
@@ -137,8 +137,8 @@ func (s *sender) try(ctx context.Context, staged inventory) (Result, error) {
 	return s.send(ctx)
 }
 
-// refusal marks the first status lines by which a server says that it takes no change to this object.
-func refusal(err error) error {
+// refusal marks the first status lines by which a server says that it has no such operation for this object.
+func refusal(operation string, err error) error {
 	failure, ok := errors.AsType[*dop.Error](err)
 	switch {
 	case !ok:
@@ -146,7 +146,7 @@ func refusal(err error) error {
 		return &dop.Error{Code: failure.Code, Message: failure.Message, Unstarted: true}
 	case failure.Code == dop.ErrDenied && failure.Message == "operation not allowed":
 		// These are CNRI's words. Its server asks the rules before it looks for the operation.
-		return &dop.Error{Code: dop.ErrNoSuchOperation, Message: "the server has no operation " + opChange, Unstarted: true}
+		return &dop.Error{Code: dop.ErrNoSuchOperation, Message: "the server has no operation " + operation, Unstarted: true}
 	}
 	return err
 }

@@ -37,6 +37,8 @@ type sender struct {
 	// batch is the name on the wire; empty where the server stages nothing.
 	batch          string
 	small, streams bool
+	// size is that of all the content but streams.
+	size int64
 	// pieces has, for each part, what was staged of it; nil sends the bytes with the change.
 	pieces [][]piece
 	spools []*os.File
@@ -53,6 +55,7 @@ func (c *Client) newSender(change Change) *sender {
 	for _, part := range change.Parts {
 		if size += int64(len(part.Element)) + partOverhead; part.Content != nil {
 			size += part.Content.Size()
+			s.size += max(part.Content.Size(), 0)
 			s.streams = s.streams || part.Content.Size() < 0
 		}
 	}
@@ -71,8 +74,17 @@ func (s *sender) request(operation string) dop.Request {
 	return request
 }
 
-func (s *sender) changeRequest() dop.Request {
-	request := s.request(opChange)
+// announcing is request for an operation that brings so many bytes, which a quota can then refuse unsent.
+func (s *sender) announcing(operation string, size int64) dop.Request {
+	request := s.request(operation)
+	if size > 0 {
+		request.Params.AddInt("size", size)
+	}
+	return request
+}
+
+func (s *sender) changeRequest(size int64) dop.Request {
+	request := s.announcing(opChange, size)
 	if s.Create {
 		optional(&request.Params, "objectid", s.ID)
 		optional(&request.Params, "objectname", s.Name)
@@ -99,20 +111,24 @@ func addAttributes(pairs *dop.Pairs, set map[string]string, unset []string) {
 func (s *sender) send(ctx context.Context) (result Result, err error) {
 	var stream *dop.Stream
 	var invited bool
+	var unstaged int64
+	if s.pieces == nil {
+		unstaged = s.size
+	}
 	if s.small {
 		var input bytes.Buffer
 		if err := s.writeParts(&input); err != nil {
 			return Result{}, err
 		}
-		stream, err = s.client.sendAtOnce(ctx, s.changeRequest(), input.Bytes())
+		stream, err = s.client.sendAtOnce(ctx, s.changeRequest(unstaged), input.Bytes())
 	} else {
-		stream, err = s.client.sendWhenInvited(ctx, s.changeRequest(), func(stream *dop.Stream) error {
+		stream, err = s.client.sendWhenInvited(ctx, s.changeRequest(unstaged), func(stream *dop.Stream) error {
 			invited = true
 			return s.writeParts(stream)
 		})
 	}
 	if err != nil && !invited {
-		return Result{}, refusal(err)
+		return Result{}, refusal(opChange, err)
 	} else if err != nil {
 		return Result{}, err
 	}

@@ -46,6 +46,7 @@ type inventory struct {
 	committed string // the object, if the batch's change has been made
 	sums      map[digest]bool
 	sizes     map[int64]bool
+	bytes     int64
 }
 
 // takeInventory gives up the batch if the server stages nothing, or not for this caller or object.
@@ -70,6 +71,7 @@ func (s *sender) takeInventory(ctx context.Context) (inventory, error) {
 			size, sizeErr := m.Int("size", 0)
 			if sumErr == nil && sizeErr == nil && len(sum) == sha256.Size {
 				staged.sums[digest(sum)], staged.sizes[size] = true, true
+				staged.bytes += size
 			}
 		}
 	}
@@ -169,7 +171,11 @@ type discardUntil struct{ context.Context }
 func (d discardUntil) Write(p []byte) (int, error) { return len(p), context.Cause(d) }
 
 func (s *sender) stage(ctx context.Context, pieces []*piece) error {
-	stream, err := s.client.sendWhenInvited(ctx, s.request(opStage), func(stream *dop.Stream) error {
+	var size int64
+	for _, piece := range pieces {
+		size += piece.size
+	}
+	stream, err := s.client.sendWhenInvited(ctx, s.announcing(opStage, size), func(stream *dop.Stream) error {
 		for _, piece := range pieces {
 			if err := writeLine(stream, dop.NewMessage("put", "elementid", piece.part.Element)); err != nil {
 				return err

@@ -48,6 +48,7 @@ type Client struct {
 	options Options
 	fixed   bool // every call goes to options.Repository
 	pools   *pools
+	version string // the one that AsOf named
 }
 
 // New checks options and makes a client. It connects to nothing yet.

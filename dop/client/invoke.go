@@ -27,7 +27,7 @@ var repeatable = map[string]bool{
 	dop.OpListTypes: true, dop.OpListObjects: true, dop.OpQueryAudit: true, dop.OpGetAudit: true,
 	dop.OpGetCredentials: true, dop.OpGetTransactions: true, dop.OpObjectExists: true,
 	dop.OpSerializeObject: true, dop.OpGetAttributes: true, dop.OpCheckAccess: true, dop.OpSearch: true,
-	opStage: true, opStaged: true, opUnstage: true,
+	opStage: true, opStaged: true, opUnstage: true, opVersions: true, opHistory: true, opDeleted: true, opUsage: true,
 }
 
 // Invoke starts any operation, and returns once its first status line, in the
@@ -39,6 +39,9 @@ func (c *Client) Invoke(ctx context.Context, request dop.Request) (*dop.Stream, 
 
 // start sends a request, with whatever send adds, and reads the first status line.
 func (c *Client) start(ctx context.Context, request dop.Request, send func(*dop.Stream) error) (*dop.Stream, error) {
+	if c.version != "" {
+		return c.startAsOf(ctx, request, send)
+	}
 	if request.Object == "" {
 		if request.Object = c.options.Repository; request.Object == "" {
 			return nil, dop.Errorf(dop.ErrCannotLocate, "%s needs a repository, and the client was given none", request.Operation)

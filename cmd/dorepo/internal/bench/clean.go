@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/dorepo/dorepo/dop"
+	"github.com/dorepo/dorepo/dop/client"
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/handle/resolver"
 )
@@ -16,20 +17,28 @@ const cleaners = 32
 // Created returns how many objects the workloads have made.
 func (b *Bench) Created() int { return len(b.created) }
 
-// Clean deletes the objects that the workloads made and, if the caller may, their handles.
+// Clean deletes the objects that the workloads made and, if the caller may, their versions and handles.
 func (b *Bench) Clean(ctx context.Context) error {
 	ids := b.created
 	if len(ids) == 0 {
 		return nil
 	}
 	b.note("removing %d objects", len(ids))
-	remove := func(ctx context.Context, worker, n int) error { return b.client(worker).Delete(ctx, ids[n]) }
-	// A first failure for want of rights or of a server would only be repeated for every object.
-	if err := remove(ctx, 0, 0); errors.Is(err, dop.ErrDenied) || errors.Is(err, dop.ErrNetwork) {
+	remove := forget
+	err := remove(ctx, b.client(0), ids[0])
+	if errors.Is(err, dop.ErrDenied) {
+		b.note("where versions are kept, theirs stay until an administrator purges them")
+	}
+	if err != nil {
+		remove = func(ctx context.Context, c *client.Client, id string) error { return c.Delete(ctx, id) }
+		err = remove(ctx, b.client(0), ids[0])
+	}
+	// A first failure would only be repeated for every object.
+	if err != nil && !errors.Is(err, dop.ErrNoSuchObject) {
 		return fmt.Errorf("%d objects, from %s on, were not removed: %w", len(ids), ids[0], err)
 	}
-	removed := times(ctx, len(ids), cleaners, func(ctx context.Context, worker, n int) error {
-		if err := remove(ctx, worker, n); !errors.Is(err, dop.ErrNoSuchObject) {
+	removed := times(ctx, len(ids)-1, cleaners, func(ctx context.Context, worker, n int) error {
+		if err := remove(ctx, b.client(worker), ids[n+1]); !errors.Is(err, dop.ErrNoSuchObject) {
 			return err
 		}
 		return nil
@@ -42,6 +51,15 @@ func (b *Bench) Clean(ctx context.Context) error {
 		b.note("their handles stay: %v", err)
 	}
 	return nil
+}
+
+// forget deletes an object with its versions, and spares the server the thorough erasure of a purge.
+func forget(ctx context.Context, c *client.Client, id string) error {
+	stream, err := c.Invoke(ctx, dop.Request{Object: id, Operation: "dorepo/purge", Params: dop.NewPairs("shallow", "1")})
+	if err == nil {
+		stream.Close()
+	}
+	return err
 }
 
 func (b *Bench) removeHandles(ctx context.Context, names []string) error {

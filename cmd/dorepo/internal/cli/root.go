@@ -54,6 +54,7 @@ or a key in a TOML file.`,
 	})
 	addGroup(root, "Server", admin.Commands(version)...)
 	addGroup(root, "Objects", objects.Commands()...)
+	addGroup(root, "History", objects.HistoryCommands()...)
 	addGroup(root, "Handles", handles.Commands()...)
 	addGroup(root, "Access", access.Commands()...)
 	addGroup(root, "Other", objects.NewInvokeCommand(), admin.NewBenchCommand(), newVersionCommand(version))

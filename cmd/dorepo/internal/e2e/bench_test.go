@@ -12,6 +12,7 @@ import (
 func TestBenchRunsEveryWorkloadAndCleansUp(t *testing.T) {
 	s := startServer(t)
 	objects, handles := s.run("ls"), s.run("handle", "ls", testPrefix)
+	usage := s.run("invoke", s.info.RepositoryID(), "dorepo/usage")
 	args := strings.Fields("bench --json -c 3 --sockets 2 -d 30ms --warmup 10ms --large-size 1MiB --objects 20 --connections 4")
 	for _, w := range bench.Workloads {
 		args = append(args, w.Name)
@@ -31,6 +32,8 @@ func TestBenchRunsEveryWorkloadAndCleansUp(t *testing.T) {
 	}
 	wantOutput(t, s.run("ls"), objects)
 	wantOutput(t, s.run("handle", "ls", testPrefix), handles)
+	wantOutput(t, s.run("ls", "--deleted"), "")
+	wantOutput(t, s.run("invoke", s.info.RepositoryID(), "dorepo/usage"), usage)
 
 	s.run("bench", "load", "--objects", "5", "--keep")
 	if kept := strings.Count(s.run("ls"), "\n") - strings.Count(objects, "\n"); kept != 5 {

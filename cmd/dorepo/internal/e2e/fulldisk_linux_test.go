@@ -54,6 +54,7 @@ func TestFullDiskCanBeFreed(t *testing.T) {
 	}
 
 	s.run("rm", "--object", large)
+	s.run("purge", large, "--yes")
 	eventually(t, func() error { return s.try("put", writeFile(t, "taken", noise(100_000))).err })
 	eventually(t, func() error { return s.try("search", "changed").err })
 	s.run("verify")

@@ -12,7 +12,7 @@ func TestHelpGroupsCommandsAndFlags(t *testing.T) {
 	help := func(args ...string) string { return runProgram(t, nil, append(args, "--help")...).succeeds(t) }
 	wantPhrases(t, help(), "Server:\n  serve", "Objects:\n  put")
 	wantPhrases(t, help("serve"), "help for serve\n\nEveryday settings:\n      --data", "(default 24h)")
-	for _, name := range strings.Fields("put get ls show attr rm log invoke search bench") {
+	for _, name := range strings.Fields("put get ls show attr rm log versions revert undelete publish purge invoke search bench") {
 		wantPhrases(t, help(name), "Examples:\n  dorepo "+name, "Connection flags:\n      --data")
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/dorepo/dorepo/storage/storagetest"
@@ -77,8 +78,10 @@ func TestFirstReleaseOnTheSameStorageDestroysNothing(t *testing.T) {
 	upgraded.start()
 
 	upgraded.run("put", writeFile(t, "a", noise(50_001)), "--to", id, "--replace")
+	// The second of these sweeps began after the bytes had left their element.
+	failures := strings.Count(old.log(), "sweeping failed")
 	eventually(t, func() error {
-		if !bytes.Contains([]byte(old.log()), []byte("sweeping failed")) {
+		if strings.Count(old.log(), "sweeping failed") < failures+2 {
 			return errors.New("the first release's sweeper has not been stopped")
 		}
 		return nil
@@ -88,5 +91,6 @@ func TestFirstReleaseOnTheSameStorageDestroysNothing(t *testing.T) {
 	if got := old.try("get", id).succeeds(t); got != string(noise(50_001)) {
 		t.Errorf("the first release read %d bytes", len(got))
 	}
+	wantOutput(t, upgraded.try("get", id, "--at", "1").succeeds(t), string(noise(50_000)))
 	upgraded.run("verify")
 }

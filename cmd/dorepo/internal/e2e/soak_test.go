@@ -29,7 +29,7 @@ var soakTime = flag.Duration("soak", 3*time.Second, "how long TestSoak runs")
 // TestSoak runs a mixed load, with a mirror following and bad clients mixed in.
 // It logs both servers' use of resources twenty times, so that a trend shows.
 func TestSoak(t *testing.T) {
-	flags := []string{"--log-level", "error", "--sweep-grace", "1m", "--handshake-timeout", "5s"}
+	flags := []string{"--log-level", "error", "--sweep-grace", "1m", "--keep-versions", "off", "--handshake-timeout", "5s"}
 	source := startServer(t, append(flags, "--verify-rate", "2MiB", "--verify-interval", "1m")...)
 	mirror := newServer(t, append(flags, "--join", source.invite())...)
 	mirror.start()

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/command"
@@ -74,7 +75,17 @@ func userElement(c *command.Connection, id string) string {
 }
 
 func newUserListCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "ls", Short: "List the users that can connect", Args: cobra.NoArgs}
+	cmd := &cobra.Command{
+		Use:   "ls",
+		Short: "List the users that can connect, and how much they have stored",
+		Long: `List the users that can connect, and whether each has a key or a secret. On a
+terminal, or with -l or --json, the list adds what each one's objects take, history
+included, and the quota. "-" means that the server does not tell.`,
+		Example: "  dorepo user ls -l",
+		Args:    cobra.NoArgs,
+	}
+	long := cmd.Flags().BoolP("long", "l", false, "add usage and quota, even if the output is not a terminal")
+	command.OwnFlagsOnCommandLine(cmd)
 	asJSON := command.JSONFlag(cmd)
 	return command.Client(cmd, func(cmd *cobra.Command, c *command.Connection, _ []string) error {
 		repository, err := c.Repository()
@@ -97,7 +108,7 @@ func newUserListCommand() *cobra.Command {
 			}
 			keys, err := keyValues(cmd.Context(), admin, id)
 			if err == nil && len(keys) > 0 {
-				err = printUser(cmd, id, keys[0], *asJSON)
+				err = printUser(cmd, c, id, keys[0], *long || *asJSON || terminal.Is(cmd.OutOrStdout()), *asJSON)
 			}
 			if err != nil {
 				return err
@@ -107,12 +118,32 @@ func newUserListCommand() *cobra.Command {
 	})
 }
 
-func printUser(cmd *cobra.Command, id string, key handle.Value, asJSON bool) error {
-	proof := "key"
+// userView is a line of JSON output. A Quota of 0 is none.
+type userView struct {
+	ID    string `json:"id"`
+	Proof string `json:"proof"`
+	Bytes *int64 `json:"bytes,omitempty"`
+	Quota *int64 `json:"quota,omitempty"`
+}
+
+func printUser(cmd *cobra.Command, c *command.Connection, id string, key handle.Value, withUsage, asJSON bool) error {
+	user := userView{ID: id, Proof: "key"}
 	if key.Is(handle.TypeSecretKey) {
-		proof = "secret"
+		user.Proof = "secret"
 	}
-	return terminal.PrintRow(cmd.OutOrStdout(), asJSON, map[string]string{"id": id, "proof": proof}, id, proof)
+	if !withUsage {
+		return terminal.PrintRow(cmd.OutOrStdout(), asJSON, user, id, user.Proof)
+	}
+	used, quota := "-", "-"
+	if usage, err := c.Client.Usage(cmd.Context(), id); err == nil {
+		user.Bytes, user.Quota = &usage.Bytes, &usage.Quota
+		if used, quota = humanize.IBytes(uint64(max(usage.Bytes, 0))), "no quota"; usage.Quota > 0 {
+			quota = humanize.IBytes(uint64(usage.Quota))
+		}
+	} else if !errors.Is(err, dop.ErrNoSuchOperation) && !errors.Is(err, dop.ErrDenied) {
+		return err
+	}
+	return terminal.PrintRow(cmd.OutOrStdout(), asJSON, user, id, user.Proof, used, quota)
 }
 
 func newUserRemoveCommand() *cobra.Command {

@@ -86,7 +86,7 @@ func describeArchive(s backup.Summary) string {
 
 func damagePrinter(out io.Writer) func(repo.Damage) {
 	return func(damage repo.Damage) {
-		fmt.Fprintf(out, "%s\t%s\t%s\n", damage.Kind(), terminal.Printable(damage.ObjectID), terminal.Printable(damage.Element))
+		_ = printDamage(out, damage, false) // the command fails in the end, and says how many there were
 	}
 }
 

@@ -3,6 +3,8 @@ package admin
 import (
 	"errors"
 	"fmt"
+	"io"
+	"strings"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
@@ -10,6 +12,7 @@ import (
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/command"
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/terminal"
 	"github.com/dorepo/dorepo/dop"
+	"github.com/dorepo/dorepo/repo"
 )
 
 // verifySummary is the last line of dorepo/verify.
@@ -27,7 +30,8 @@ func newVerifyCommand() *cobra.Command {
 		Short: "Have the server reread stored bytes against their SHA-256",
 		Long: `Have the server reread the stored bytes of the given objects, or of all, against
 their SHA-256. Each element that is missing, unreadable or altered is printed as
-it is found, and the command then fails.`,
+it is found, and the command then fails. Earlier versions are checked too, and
+damage to one is marked so.`,
 		Args: cobra.ArbitraryArgs,
 	}
 	asJSON := command.JSONFlag(cmd)
@@ -42,6 +46,7 @@ it is found, and the command then fails.`,
 		request.Params.AddArray("objectids", ids)
 		progress := verifyProgress{}
 		var summary *verifySummary
+		var earlier bool
 		err = c.EachLine(cmd.Context(), request, func(line dop.Message) (err error) {
 			switch {
 			case line.Is("working"):
@@ -50,11 +55,12 @@ it is found, and the command then fails.`,
 				summary, err = parseVerifySummary(line)
 			case line.Is("missing") || line.Is("altered"):
 				progress.hide()
-				kind, id, element := line.Type, line.Get("objectid"), line.Get("elementid")
-				if line.Get("unreadable") != "" {
-					kind = "unreadable"
+				damage := repo.Damage{
+					ObjectID: line.Get("objectid"), Element: line.Get("elementid"), Missing: line.Is("missing"),
+					Unreadable: line.Get("unreadable") != "", Earlier: line.Get("version") != "", Version: line.Get("version"),
 				}
-				err = terminal.PrintRow(cmd.OutOrStdout(), *asJSON, map[string]string{"damage": kind, "object": id, "element": element}, kind, id, element)
+				earlier = earlier || damage.Earlier
+				err = printDamage(cmd.OutOrStdout(), damage, *asJSON)
 			}
 			return err
 		})
@@ -64,8 +70,21 @@ it is found, and the command then fails.`,
 		if summary == nil {
 			return errors.New("the verification did not finish")
 		}
-		return summary.report(cmd, *asJSON)
+		if err = summary.report(cmd, *asJSON); err != nil && earlier {
+			return fmt.Errorf("%w\nThat does not mend an earlier version: keep a backup in which it is sound", err)
+		}
+		return err
 	})
+}
+
+func printDamage(out io.Writer, damage repo.Damage, asJSON bool) error {
+	fields := map[string]string{"damage": damage.Kind(), "object": damage.ObjectID, "element": damage.Element}
+	cells := []string{damage.Kind(), damage.ObjectID, damage.Element}
+	if damage.Earlier {
+		fields["version"] = damage.Version
+		cells = append(cells, strings.TrimSpace(fmt.Sprintf("earlier version %.12s", damage.Version)))
+	}
+	return terminal.PrintRow(out, asJSON, fields, cells...)
 }
 
 // verifyProgress is a bar that makes way for each line of output.

@@ -1,6 +1,7 @@
 package objects
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -20,17 +21,25 @@ const maxMessageBytes = 4 << 10
 // changeFlags are those of every command that changes an object.
 type changeFlags struct{ message, revision string }
 
+func messageFlag(cmd *cobra.Command, message *string) {
+	cmd.Flags().StringVarP(message, "message", "m", "", "`text` for the log, that says why")
+}
+
+func checkMessage(message string) error {
+	if len(message) > maxMessageBytes || !utf8.ValidString(message) {
+		return fmt.Errorf("--message must be UTF-8 text of at most %d bytes", maxMessageBytes)
+	}
+	return nil
+}
+
 func (f *changeFlags) bind(cmd *cobra.Command) {
-	cmd.Flags().StringVarP(&f.message, "message", "m", "", "`text` for the log, that says why")
+	messageFlag(cmd, &f.message)
 	cmd.Flags().StringVar(&f.revision, "if-revision", "", "change nothing unless the object is still at this `revision`, which \"dorepo show\" prints")
 }
 
 // begin checks the flags, and returns a change of the object that has them.
 func (f *changeFlags) begin(cmd *cobra.Command, id string) (client.Change, error) {
-	err := command.RefuseEmptyFlags(cmd, "if-revision")
-	if len(f.message) > maxMessageBytes || !utf8.ValidString(f.message) {
-		err = fmt.Errorf("--message must be UTF-8 text of at most %d bytes", maxMessageBytes)
-	}
+	err := cmp.Or(checkMessage(f.message), command.RefuseEmptyFlags(cmd, "if-revision"))
 	return client.Change{ID: id, Message: f.message, Revision: f.revision}, err
 }
 

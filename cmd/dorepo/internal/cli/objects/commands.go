@@ -7,3 +7,8 @@ import "github.com/spf13/cobra"
 func Commands() []*cobra.Command {
 	return []*cobra.Command{newPutCommand(), newGetCommand(), newLsCommand(), newShowCommand(), newSearchCommand(), newAttrCommand(), newRmCommand(), newLogCommand()}
 }
+
+// HistoryCommands lists those on versions, in the order of the help.
+func HistoryCommands() []*cobra.Command {
+	return []*cobra.Command{newVersionsCommand(), newRevertCommand(), newUndeleteCommand(), newPublishCommand(), newPurgeCommand()}
+}

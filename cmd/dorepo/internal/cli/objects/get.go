@@ -51,6 +51,7 @@ second run finishes an interrupted one, and fetches only what is missing.
 
 ` + excludeHelp,
 		Example: `  dorepo get local/report > report.pdf
+  dorepo get local/report --at 1 > first.pdf
   dorepo get hdl:local/scans-1923 page-1.tif -o cover.tif
   dorepo get local/scans-1923 -o scans/
   dorepo get local/scans-1923 masters -o masters/ --exclude '*.xml'`,
@@ -60,6 +61,7 @@ second run finishes an interrupted one, and fetches only what is missing.
 	flags.StringVarP(&g.output, "output", "o", "", "file or folder `path` to write to; \"-\" is standard output, unescaped even on a terminal")
 	flags.BoolVar(&g.replace, "replace", false, "replace the files in the folder that have the same name but other bytes")
 	excludeFlag(cmd, &g.exclude)
+	atFlag(cmd)
 	command.OwnFlagsOnCommandLine(cmd)
 	flags.Uint8Var(&g.parallel, "parallel", defaultParallel, "`number` of files to transfer at once")
 	g.asJSON = command.JSONFlag(cmd)
@@ -68,7 +70,10 @@ second run finishes an interrupted one, and fetches only what is missing.
 
 func (g *getCommand) run(cmd *cobra.Command, c *command.Connection, args []string) (err error) {
 	ctx := cmd.Context()
-	g.client, g.out, g.notes = c.Client, cmd.OutOrStdout(), cmd.ErrOrStderr()
+	g.out, g.notes = cmd.OutOrStdout(), cmd.ErrOrStderr()
+	if g.client, err = clientAt(cmd, c); err != nil {
+		return err
+	}
 	if err := command.RefuseEmptyFlags(cmd, "output"); err != nil {
 		return err
 	}

@@ -27,7 +27,11 @@ func newRmCommand() *cobra.Command {
 		Short: "Remove elements, or a whole object",
 		Long: `Remove the elements named, as one change, or none if a name is not there. A
 folder of them is removed only with --recursive, and a whole object only with
---object, so a forgotten word cannot cost one. The object's handle stays.`,
+--object, so a forgotten word cannot cost one. The object's handle stays.
+
+Where the server keeps versions, as it does unless told otherwise, what is removed
+stays in history, and still takes room. "dorepo revert" and "dorepo undelete" bring
+it back, and "dorepo purge" erases it.`,
 		Example: `  dorepo rm local/scans-1923 errata.txt
   dorepo rm local/scans-1923 --recursive drafts --message "Superseded"
   dorepo rm --object local/scans-1923`,

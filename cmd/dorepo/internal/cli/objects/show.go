@@ -19,16 +19,23 @@ func newShowCommand() *cobra.Command {
 		Use:   "show ID",
 		Short: "Describe an object: its attributes, and its elements with their checksums",
 		Example: `  dorepo show local/report
+  dorepo show local/report --at 1
   dorepo show --json https://hdl.handle.net/20.500.123/report`,
 		Args: cobra.ExactArgs(1),
 	}
+	atFlag(cmd)
+	command.OwnFlagsOnCommandLine(cmd)
 	asJSON := command.JSONFlag(cmd)
 	return command.Client(cmd, func(cmd *cobra.Command, c *command.Connection, args []string) error {
 		id, err := command.ObjectID(args[0])
 		if err != nil {
 			return err
 		}
-		object, err := describeObject(cmd.Context(), c.Client, id)
+		source, err := clientAt(cmd, c)
+		if err != nil {
+			return err
+		}
+		object, err := describeObject(cmd.Context(), source, id)
 		if err != nil {
 			return err
 		}
