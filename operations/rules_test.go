@@ -191,6 +191,22 @@ func TestWhoeverIsDeniedWriteStoresNothing(t *testing.T) {
 	must(t, ann.GrantKey(t.Context(), s.admin.create(rights.ObjectElement, "accept:1037/52 * *\nreject:* * *"), strings.NewReader("key")))
 }
 
+func TestARevocationThatWouldTakeNothingIsRefused(t *testing.T) {
+	s := newSite(t, operations.Options{})
+	s.admin.put(s.id, rights.ListsElement, "editors\n"+s.user("bob").id)
+	id := s.admin.create(rights.ObjectElement, withPrefix("accept:1037/5 editors,P/*,20.500.9/*,* *\n"))
+	for caller, says := range map[string]string{
+		"20.500.9/*": "wildcards", "P/*": "wildcards", "*/*": "wildcards", "P/Editors": "put an @", "P/public": "write everyone", "P/anonymous": "write everyone",
+	} {
+		refused(t, s.admin.try(id, "dorepo/revoke", "caller", withPrefix(caller)), dop.ErrBadRequest, says)
+	}
+	// A handle may have a star in its name, and a user the name of a list.
+	contains(t, column(t, s.admin.do(id, "dorepo/grant", "caller", "20.500.9/*", "role", "write"), "text"), "one name")
+	for _, caller := range []string{"20.500.9/*", s.user("a*").id, s.user("editors").id} {
+		s.admin.revoke(id, caller, "write")
+	}
+}
+
 func TestGrantsOnTheRepository(t *testing.T) {
 	s := newSite(t, operations.Options{})
 	bob := s.user("bob")

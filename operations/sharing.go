@@ -177,12 +177,15 @@ func (c *rulesChange) checkCaller(words rights.Vocabulary, step RightsChange, ru
 	}
 	lines, _ := rights.Describe(rules) // the edit reports what does not parse
 	if step.Revoke && slices.ContainsFunc(lines, func(line rights.Line) bool {
-		return slices.ContainsFunc(strings.Split(line.Callers, ","), func(name string) bool { return words.Case.Equal(strings.ReplaceAll(name, `\`, ""), step.Caller) })
+		return slices.ContainsFunc(strings.Split(line.Callers, ","), func(name string) bool {
+			literal := strings.Count(name, "*") == strings.Count(name, `\*`)
+			return literal && words.Case.Equal(strings.ReplaceAll(name, `\`, ""), step.Caller)
+		})
 	}) {
 		return nil
 	}
-	// An identity may be known elsewhere, but to revoke from a list that is not there can only be a mistake.
-	if !mayCome || c.warn == nil || step.Revoke && !strings.Contains(step.Caller, "/") {
+	// An identity may be known elsewhere, but to revoke from a wildcard, or from a list that is not there, takes nothing.
+	if !mayCome || c.warn == nil || step.Revoke && (!strings.Contains(step.Caller, "/") || strings.Contains(step.Caller, "*")) {
 		return dop.Errorf(dop.ErrBadRequest, "%s", problem)
 	}
 	c.warn(problem)

@@ -99,7 +99,20 @@ func (v Vocabulary) Review(name string, data []byte) (Review, error) {
 // Caller says why a name is not that of a caller, if it is not, and whether a list or an identity may yet be given it.
 func (v Vocabulary) Caller(name string) (problem string, mayCome bool) {
 	r := reviewer{Vocabulary: v}
-	f := r.caller(pattern{v.Case.Key(name)}, name)
+	word := v.Case.Key(name)
+	f := r.caller(pattern{word}, name)
+	prefix, suffix, isHandle := strings.Cut(word, "/")
+	switch exists := f.gravity == 0 && prefix == handle.Fold(v.Prefix); {
+	case exists, !isHandle, f.gravity == wrong:
+	case strings.Contains(word, "*"):
+		f = flawed(doubtful, "%.100q is taken as one name; only rules that are written by hand have wildcards", name)
+	case f.gravity == 0:
+	// The commands put the prefix before a bare word.
+	case v.Lists.identities[suffix] != nil:
+		f = flawed(wrong, "%s; for the list of that name, put an @ before it", f.text)
+	case callerWords[suffix] != "":
+		f = flawed(wrong, "%s; for strangers, write everyone", f.text)
+	}
 	return f.text, f.gravity != wrong
 }
 
