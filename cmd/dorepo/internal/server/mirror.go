@@ -154,13 +154,11 @@ func (s *Server) enlistMirror(ctx context.Context, place mirror.Place) (err erro
 	if err := s.mirror.Announce(ctx, &s.member); err != nil {
 		return err
 	}
-	hint := `This server is a mirror. See how it stands with "dorepo mirror status".`
 	if !place.Writable {
 		s.writeAt, err = s.mirror.WriteAt(ctx)
 		s.writeAt = cmp.Or(s.settings.Operations.ReadOnlyAt, s.writeAt)
-		hint += "\nIt is read-only: write to " + s.writeAt + "."
 	}
-	s.hints = append(s.hints, hint)
+	s.hints = append(s.hints, `This server is a mirror. See how it stands with "dorepo mirror status".`)
 	return err
 }
 
