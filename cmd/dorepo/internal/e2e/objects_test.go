@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
+	"errors"
 	"io/fs"
 	"maps"
 	"os"
@@ -202,6 +203,14 @@ func testGetKeepsFiles(t *testing.T, s *testServer) {
 	wantTree(t, dir, map[string]string{"same": "1", "edited": "mine", "sub/new": "3"})
 	s.run("get", id, "-o", dir, "--replace")
 	wantTree(t, dir, stored)
+
+	s.pipe("4", "put", "-", "--to", id, "--name", "SUB/new").succeeds(t)
+	s.pipe("5", "put", "-", "--to", id, "--name", "sub").succeeds(t)
+	// A link stands in for a disk on which names have no case.
+	if err := os.Symlink("sub", filepath.Join(dir, "SUB")); !errors.Is(err, os.ErrExist) {
+		must(t, err)
+	}
+	s.try("get", id, "-o", dir, "--replace").fails(t, "2 of the 5", "SUB/new: this disk takes", "sub/new: this disk takes", "sub: a folder is in its place")
 }
 
 func testGetToFile(t *testing.T, s *testServer) {

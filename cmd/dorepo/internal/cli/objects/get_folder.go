@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/text/unicode/norm"
 
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/terminal"
 	"github.com/dorepo/dorepo/dop"
@@ -98,14 +99,46 @@ func (g *getCommand) writeEach(ctx context.Context, d *destination, elements []e
 	if err == nil && cutOff.Load() != nil {
 		err = *cutOff.Load()
 	}
+	for _, i := range overwritten(files) {
+		files[i], failures[i] = nil, elements[i].Name+": this disk takes another element's name for the same; "+readAlone
+	}
 	return slices.DeleteFunc(files, func(file *writtenFile) bool { return file == nil }),
 		slices.DeleteFunc(failures, func(failure string) bool { return failure == "" }), err
+}
+
+const readAlone = "read it with: dorepo get ID ELEMENT -o FILE"
+
+// overwritten finds the files that ended up as one, as README and readme do on macOS and Windows. Either may have won.
+func overwritten(files []*writtenFile) (found []int) {
+	alike := map[string][]int{}
+	for i, file := range files {
+		if file != nil {
+			folded := strings.ToLower(norm.NFC.String(file.Path))
+			alike[folded] = append(alike[folded], i)
+		}
+	}
+	for _, group := range alike {
+		for _, i := range group {
+			if slices.ContainsFunc(group, func(j int) bool {
+				return i != j && (files[i].SHA256 == "" || files[i].SHA256 != files[j].SHA256) && isSameFile(files[i].Path, files[j].Path)
+			}) {
+				found = append(found, i)
+			}
+		}
+	}
+	return found
+}
+
+func isSameFile(a, b string) bool {
+	first, errA := os.Lstat(a)
+	second, errB := os.Lstat(b)
+	return errA == nil && errB == nil && !first.IsDir() && os.SameFile(first, second)
 }
 
 func (g *getCommand) intoFolder(ctx context.Context, d *destination, name string, element elementView) (*writtenFile, error) {
 	name, err := filepath.Localize(name)
 	if err != nil || name == "." {
-		return nil, errors.New("its name is not a path inside a folder; read it with: dorepo get ID ELEMENT -o FILE")
+		return nil, errors.New("its name is not a path inside a folder; " + readAlone)
 	}
 	if isEmptyFolder(element.Name, element.Size) {
 		if err := d.MkdirAll(filepath.Dir(name), 0o777); err != nil {
@@ -123,6 +156,8 @@ func (g *getCommand) intoFolder(ctx context.Context, d *destination, name string
 		if same {
 			d.bar.Bytes.Add(element.Size)
 			return &writtenFile{element.Name, filepath.Join(d.Name(), name), element.Size, element.SHA256, true}, nil
+		} else if info.IsDir() {
+			return nil, errors.New("a folder is in its place; " + readAlone)
 		} else if !g.replace && element.SHA256 == "" {
 			return nil, errors.New("a file is in its place, and the server gives no checksum to compare; give --replace to replace it")
 		} else if !g.replace {
