@@ -71,9 +71,10 @@ func (l *partLines) read() (dop.Message, error) {
 func (l *partLines) each(use func(dop.Message) error) error {
 	for {
 		line, err := l.next()
-		if err == io.EOF {
+		switch err {
+		case io.EOF:
 			return nil
-		} else if err == nil {
+		case nil:
 			err = use(line)
 		}
 		if err != nil {

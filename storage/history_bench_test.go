@@ -57,7 +57,7 @@ func BenchmarkHistory(b *testing.B) {
 		})
 	}
 	open := func(b *testing.B, store repo.Store, blobs repo.BlobStore) *repo.Repository {
-		return storagetest.Open(b, store, blobs, repo.Options{})
+		return storagetest.Open(b, store, blobs, repo.Options{InlineBytes: 1024}) // so that only the database is measured
 	}
 	store, blobs := storagetest.Embedded(b)
 	b.Run("sqlite", func(b *testing.B) { measure(b, open(b, store, blobs)) })

@@ -79,10 +79,10 @@ func (p person) readsInShow(shown, deed string) bool {
 	speaksOf := func(rule []string, deed string) bool {
 		what := strings.TrimSuffix(rule[3], " by certificate")
 		roles := strings.Split(what, ", ")
-		switch {
-		case what == "1037/5 if elementid=secret":
+		switch what {
+		case "1037/5 if elementid=secret":
 			return deed == "secret"
-		case what == "own, except changing the rights":
+		case "own, except changing the rights":
 			return deed != "manage"
 		}
 		role := map[string]string{"secret": "read", "manage": map[string]string{"deny": "write"}[rule[1]]}[deed]
