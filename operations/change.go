@@ -43,6 +43,7 @@ type Change struct {
 	Unset          []string // attributes to remove
 	Rights         []RightsChange
 	// Public, if set, lets everyone read the object, or takes from it all that everyone was granted.
+	// With false, a new object that brings no rules follows the default ones.
 	Public  *bool
 	Message string
 	// Revision, if set, must be the object's, or the change fails with repo.ErrChanged.

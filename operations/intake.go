@@ -9,6 +9,7 @@ import (
 
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/repo"
+	"github.com/dorepo/dorepo/repo/rights"
 )
 
 // maxRightsChanges bounds the work of editing an object's rules in one change.
@@ -22,6 +23,7 @@ type intake struct {
 	rights  []RightsChange
 	public  *bool
 	rules   map[string][]byte // the parts that hold rules
+	private bool              // a new object must not be public by any rules that it brings
 	keep    bool
 	parts   int
 }
@@ -31,6 +33,9 @@ func (s *Service) newIntake(ctx context.Context, task *Task, change *Change) (*i
 	in := &intake{service: s, task: task, public: change.Public, keep: change.Keep, rules: map[string][]byte{}, change: repo.Change{
 		Delete: change.Delete, Attributes: change.Attributes, Unset: change.Unset, Message: change.Message, Revision: change.Revision,
 	}}
+	if in.private = change.Create && in.public != nil && !*in.public; in.private {
+		in.public = nil
+	}
 	task.recordChange(in)
 	switch {
 	case !change.Create:
@@ -199,6 +204,9 @@ func (in *intake) commit(ctx context.Context) (object *repo.Object, err error) {
 	}
 	if err := in.service.checkRules(ctx, object, in.rules); err != nil {
 		return nil, err
+	}
+	if in.private && len(in.rules[rights.ObjectElement]) > 0 {
+		in.public = new(false)
 	}
 	if in.changesRights() {
 		if in.change.Edit, err = in.service.rulesEdit(ctx, object, rulesChange{steps: in.rights, public: in.public, files: in.rules}); err != nil {

@@ -84,8 +84,8 @@ func (s *Site) readChange(v *visit, create bool) (change operations.Change, hasB
 	}
 	if create {
 		public, err := v.flag("public")
-		if change.Public = nil; *cmp.Or(in.Public, &public) {
-			change.Public = new(true)
+		if v.query.Has("public") {
+			change.Public = cmp.Or(in.Public, &public)
 		}
 		return change, form != nil && form.ahead != nil, err
 	}

@@ -34,6 +34,9 @@ func (s *Site) deposit(v *visit) error {
 	for name, value := range change.Attributes {
 		change.Attributes[name] = asTyped.Replace(value)
 	}
+	if change.Public == nil { // a box without a tick is not sent
+		change.Public = new(false)
+	}
 	defer unzipIfAsked(&change)()
 	object, err := s.service.Change(v.ctx, v.caller, change)
 	if err != nil {

@@ -32,6 +32,20 @@ func TestZipInACodePage(t *testing.T) {
 	equal(t, "whether the form offers charsets", len(offered) > 1, true)
 }
 
+func TestAnExportIsNotPublicAgainstTheDepositorsWord(t *testing.T) {
+	w := newWorld(t)
+	export := w.admin.get(apiLink(w.deposit("public", "true", "@a", "text")) + "?format=zip").is(200).body
+	for name, query := range map[string]string{"kept": "", "closed": "&public=false"} {
+		w.admin.do("POST", objectsPath+"?id="+prefix+"/"+name+query, export, "Content-Type", "application/zip").is(201)
+	}
+	w.admin.upload("/console/deposit", "id", prefix+"/unticked", "unzip", "true", "@a.zip", export).is(303)
+	w.admin.upload("/console/deposit", "id", prefix+"/plain", "@a", "text").is(303)
+	for name, status := range map[string]int{"kept": 200, "closed": 401, "unticked": 401, "plain": 401} {
+		w.stranger.get(elementLink(prefix+"/"+name, "a")).is(status)
+	}
+	w.admin.get(elementLink(prefix+"/plain", "internal.rights")).is(404)
+}
+
 func TestFileIsFoundInEitherSpelling(t *testing.T) {
 	w := newWorld(t)
 	const fromMac, typed = "Mu\u0308ller.txt", "M\u00fcller.txt"
