@@ -136,6 +136,18 @@ func TestQuotasCountHistoryAndStagedBytes(t *testing.T) {
 	equal(t, used(), "0")
 }
 
+func TestRevertingAppendsTakesRoom(t *testing.T) {
+	s := newSite(t, operations.Options{Quota: repo.Quota{Owner: 10_000}})
+	ann := s.depositor("ann")
+	id := ann.create("a", strings.Repeat("x", 4000))
+	for range 2 {
+		must(t, ann.tryPut(id, "a", "y", "append", "1"))
+	}
+	ann.do(id, "dorepo/revert", "at", "2")
+	refused(t, ann.try(id, "dorepo/revert", "at", "3"), dop.ErrBadRequest, "quota")
+	equal(t, column(t, ann.do(s.id, "dorepo/usage", "userid", ann.id), "bytes"), "8002")
+}
+
 func TestAnIdentityObjectIsNoFreeStorage(t *testing.T) {
 	s := newSite(t, operations.Options{})
 	eve, data := s.user("eve"), strings.Repeat("x", 6<<20)

@@ -166,13 +166,18 @@ func (in *intake) bringBack(ctx context.Context, present, past *repo.Element) er
 	return in.change.Upload.Queue(part)
 }
 
+// copy stores the start of longer bytes by itself. Unlike all else that history brings back, that takes room.
 func (in *intake) copy(ctx context.Context, name string, content repo.Content) (repo.Content, error) {
+	room, err := in.service.roomOf(ctx, in.task)
+	if err != nil {
+		return content, err
+	}
 	body, err := in.service.repo.ReadChecked(ctx, content)
 	if err != nil {
 		return content, err
 	}
 	defer body.Close()
-	return in.change.Upload.Add(ctx, name, body)
+	return in.change.Upload.Add(ctx, name, room.reader(body))
 }
 
 // Undelete brings a deleted object back as it last was, rules included, as dorepo/undelete does.
