@@ -66,7 +66,7 @@ func New(repository *repo.Repository, rows Rows, index Index, options Options) *
 	}
 	// An index keeps the words of removed entries until it is rebuilt.
 	repository.AfterPurge(func(ctx context.Context) error {
-		e.progress.distrust()
+		e.progress.distrust(errors.New("something has been purged"))
 		return index.Reset(ctx)
 	})
 	return e
@@ -109,7 +109,7 @@ func (e *Engine) Search(ctx context.Context, request Request, viewer *Viewer) (*
 	}
 	results, err := e.search(ctx, root, order, request, viewer)
 	if errors.Is(err, ErrDamaged) {
-		e.progress.distrust()
+		e.progress.distrust(ErrDamaged)
 		return e.search(ctx, root, order, request, viewer)
 	}
 	return results, err

@@ -48,8 +48,8 @@ func (e *Engine) turn(ctx context.Context, load *meter) (rest time.Duration, err
 			err = fmt.Errorf("panic: %v\n%s", cause, debug.Stack())
 		}
 	}()
-	if e.progress.takeDamage() {
-		return 0, e.rebuild(ctx, ErrDamaged)
+	if why := e.progress.takeDistrust(); why != nil {
+		return 0, e.rebuild(ctx, why)
 	}
 	head, err := e.repo.Head(ctx)
 	if err != nil || !e.progress.see(head.Log) {

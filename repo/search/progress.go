@@ -18,7 +18,7 @@ type progress struct {
 	position Position // zero until the index is known to be this repository's
 	moved    chan struct{}
 	waiting  int
-	damaged  bool
+	unfit    error // why the index is to be rebuilt
 	failures int
 	failure  error  // the latest
 	marks    []mark // oldest first
@@ -81,7 +81,7 @@ func (p *progress) pause(ctx context.Context, duration time.Duration) {
 	default:
 	}
 	p.mu.Lock()
-	needed := p.waiting > 0 || p.damaged
+	needed := p.waiting > 0 || p.unfit != nil
 	p.mu.Unlock()
 	if needed {
 		return
@@ -96,7 +96,7 @@ func (p *progress) pause(ctx context.Context, duration time.Duration) {
 func (p *progress) reach(position Position) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.damaged {
+	if p.unfit != nil {
 		return
 	}
 	p.position = position
@@ -126,18 +126,18 @@ func (p *progress) lag() time.Duration {
 }
 
 // distrust has the index rebuilt.
-func (p *progress) distrust() {
+func (p *progress) distrust(why error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.position, p.damaged = Position{}, true
+	p.position, p.unfit = Position{}, why
 	p.hurry()
 }
 
-// takeDamage reports, once, that distrust was called.
-func (p *progress) takeDamage() bool {
+// takeDistrust returns, once, why distrust was called.
+func (p *progress) takeDistrust() error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	damaged := p.damaged
-	p.damaged = false
-	return damaged
+	why := p.unfit
+	p.unfit = nil
+	return why
 }
