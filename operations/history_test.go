@@ -7,6 +7,7 @@ import (
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/operations"
 	"github.com/dorepo/dorepo/repo"
+	"github.com/dorepo/dorepo/repo/rights"
 )
 
 const opVersions = "dorepo/versions"
@@ -107,6 +108,20 @@ func TestRevertAndUndelete(t *testing.T) {
 	must(t, err)
 	equal(t, status.Get("erased")+column(t, s.admin.do(id, opVersions), "kind")+s.admin.do(s.id, "dorepo/deleted"), "1purged")
 	refused(t, s.admin.try(id, "dorepo/undelete"), dop.ErrNoSuchElement, "purged")
+}
+
+func TestAnObjectWhoseRulesWerePurgedComesBackClosed(t *testing.T) {
+	s := newSite(t, operations.Options{})
+	ann, bob := s.depositor("ann"), s.user("bob")
+	id := ann.create("a", "secret")
+	ann.grant(id, s.user("eve").id, "read")
+	s.admin.put(s.id, rights.DefaultElement, "accept:1037/5 * *\n")
+	ann.do(id, dop.OpDeleteObject)
+	s.admin.do(id, "dorepo/purge", "elementid", rights.ObjectElement)
+	s.admin.do(id, "dorepo/undelete")
+	refused(t, bob.try(id, dop.OpGetElement, "elementid", "a"), dop.ErrDenied)
+	ann.grant(id, bob.id, "read")
+	equal(t, bob.get(id, "a"), "secret")
 }
 
 func TestQuotasCountHistoryAndStagedBytes(t *testing.T) {

@@ -7,9 +7,11 @@ import (
 	"fmt"
 	"iter"
 	"maps"
+	"strings"
 
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/repo"
+	"github.com/dorepo/dorepo/repo/rights"
 )
 
 // Reversion says which earlier state to bring back, as a new change.
@@ -223,6 +225,15 @@ func (s *Service) undelete(ctx context.Context, task *Task, message string) (*re
 		if err != nil {
 			return nil, err
 		}
+	}
+	// Without rules of its own it would follow the default ones, which may be more open.
+	if _, err := s.repo.ElementAt(ctx, last, rights.ObjectElement); errors.Is(err, repo.ErrPurged) {
+		content, err := in.change.Upload.Add(ctx, rights.ObjectElement, strings.NewReader("# The earlier rules were purged.\n"))
+		if err := cmp.Or(err, in.change.Upload.Queue(repo.Part{Name: rights.ObjectElement, Content: &content})); err != nil {
+			return nil, err
+		}
+	} else if err := ignore(err, repo.ErrNoElement); err != nil {
+		return nil, err
 	}
 	return s.commit(ctx, task, in.change, nil)
 }

@@ -109,13 +109,18 @@ func (r *Repository) FindVersion(ctx context.Context, object *Object, name strin
 	return found[0], storageError(err)
 }
 
-// LastState returns the latest version that can show an object, or nil.
+// LastState returns the latest version that can show an object, or nil. For a deleted one, it is the state
+// that was deleted: a concurrent write on another server may be later, and lack what was done here, rules included.
 func (r *Repository) LastState(ctx context.Context, object *Object) (*Version, error) {
+	deleted, err := r.deletedState(ctx, object)
+	if err != nil {
+		return nil, err
+	}
 	for v, err := range r.versionsBefore(ctx, &Version{Object: object.Num, Time: math.MaxInt64}) {
 		switch {
 		case err != nil:
 			return nil, err
-		case v.Kind == Deleted || v.IsPurge() || !v.Of(object):
+		case v.Kind == Deleted || v.IsPurge() || !v.Of(object) || deleted != "" && v.Hash != deleted:
 		case v.Expired:
 			return nil, nil
 		default:
@@ -123,6 +128,21 @@ func (r *Repository) LastState(ctx context.Context, object *Object) (*Version, e
 		}
 	}
 	return nil, nil
+}
+
+// deletedState returns the Parent of the version that records an object's deletion, if it is deleted and has one.
+func (r *Repository) deletedState(ctx context.Context, object *Object) (hash string, err error) {
+	if object.Live() {
+		return "", nil
+	}
+	for v, err := range r.versionsBefore(ctx, &Version{Object: object.Num, Time: math.MaxInt64}) {
+		if err != nil || v.Time < object.Deleted {
+			return "", err
+		} else if v.Kind == Deleted && v.Of(object) {
+			return v.Parent, nil
+		}
+	}
+	return "", nil
 }
 
 // Deltas lists what a version changed.

@@ -229,6 +229,30 @@ func TestWritableServersKeepBothOfTwoWrites(t *testing.T) {
 	}
 }
 
+func TestTheLastStateIsTheOneThatWasDeleted(t *testing.T) {
+	ctx, a, b := t.Context(), newRig(t, repo.Options{}), newRig(t, repo.Options{})
+	a.put(t, "1/a", "e", "open")
+	first := startCopying(t, MethodPull, a, b)
+	awaitAll(t, first)
+	first.stop()
+	a.put(t, "1/a", "e", "closed")
+	deleted := a.lookup(t, "1/a")
+	eventually(t, func() error {
+		if b.put(t, "1/a", "other", "x"); b.lookup(t, "1/a").VersionTime <= deleted.VersionTime {
+			return errors.New("the concurrent write is not the later one")
+		}
+		return nil
+	})
+	_, err := a.repo.Commit(ctx, repo.Change{Object: deleted, Delete: true})
+	must(t, err)
+	awaitAll(t, startCopying(t, MethodPull, a, b), startCopying(t, MethodPull, b, a))
+	for _, r := range []*rig{a, b} {
+		if last, err := r.repo.LastState(ctx, r.lookup(t, "1/a")); last == nil || last.Hash != deleted.Version {
+			t.Errorf("the last state is %+v (%v), not %s", last, err, deleted.Version)
+		}
+	}
+}
+
 func TestWritesWithoutVersionsGetThemHere(t *testing.T) {
 	bothMethods(t, func(t *testing.T, method string) {
 		from, to := newRig(t, repo.Options{KeepVersions: -1}), newRig(t, repo.Options{})
