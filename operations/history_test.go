@@ -104,6 +104,9 @@ func TestRevertAndUndelete(t *testing.T) {
 	refused(t, err, dop.ErrDenied)
 	refused(t, s.admin.try(id, "dorepo/revert", "at", "1"), dop.ErrBadRequest, "earlier object")
 
+	for _, mistaken := range []string{"at", "element"} {
+		refused(t, s.admin.try(id, "dorepo/purge", mistaken, "1"), dop.ErrBadRequest, "nothing was purged")
+	}
 	status, _, err := s.admin.send(id, "dorepo/purge", "", "wait", "100000")
 	must(t, err)
 	equal(t, status.Get("erased")+column(t, s.admin.do(id, opVersions), "kind")+s.admin.do(s.id, "dorepo/deleted"), "1purged")

@@ -2,6 +2,7 @@ package operations
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/dorepo/dorepo/dop"
@@ -23,7 +24,12 @@ func (h History) Purge(ctx context.Context, element, message string) (erased boo
 
 func (s *Service) servePurge(ctx context.Context, task *Task, call *dop.Call) (err error) {
 	purge := repo.Purge{Message: task.Params.Get(paramMessage)}
-	// An empty name must not widen a purge to the whole object.
+	// Neither a mistaken parameter nor an empty name may widen a purge to the whole object.
+	for _, param := range task.Params {
+		if !slices.Contains([]string{paramElement, paramMessage, "shallow", "wait"}, param.Key) {
+			return dop.Errorf(dop.ErrBadRequest, "nothing was purged: %s takes only %s, %s, shallow and wait, not %q", opPurge, paramElement, paramMessage, clip(param.Key))
+		}
+	}
 	if _, named := task.Params.Lookup(paramElement); named {
 		if purge.Element, err = required(task.Params, paramElement); err != nil {
 			return err
