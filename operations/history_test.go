@@ -7,6 +7,7 @@ import (
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/operations"
 	"github.com/dorepo/dorepo/repo"
+	"github.com/dorepo/dorepo/repo/rights"
 )
 
 const opVersions = "dorepo/versions"
@@ -103,10 +104,27 @@ func TestRevertAndUndelete(t *testing.T) {
 	refused(t, err, dop.ErrDenied)
 	refused(t, s.admin.try(id, "dorepo/revert", "at", "1"), dop.ErrBadRequest, "earlier object")
 
+	for _, mistaken := range []string{"at", "element"} {
+		refused(t, s.admin.try(id, "dorepo/purge", mistaken, "1"), dop.ErrBadRequest, "nothing was purged")
+	}
 	status, _, err := s.admin.send(id, "dorepo/purge", "", "wait", "100000")
 	must(t, err)
 	equal(t, status.Get("erased")+column(t, s.admin.do(id, opVersions), "kind")+s.admin.do(s.id, "dorepo/deleted"), "1purged")
 	refused(t, s.admin.try(id, "dorepo/undelete"), dop.ErrNoSuchElement, "purged")
+}
+
+func TestAnObjectWhoseRulesWerePurgedComesBackClosed(t *testing.T) {
+	s := newSite(t, operations.Options{})
+	ann, bob := s.depositor("ann"), s.user("bob")
+	id := ann.create("a", "secret")
+	ann.grant(id, s.user("eve").id, "read")
+	s.admin.put(s.id, rights.DefaultElement, "accept:1037/5 * *\n")
+	ann.do(id, dop.OpDeleteObject)
+	s.admin.do(id, "dorepo/purge", "elementid", rights.ObjectElement)
+	s.admin.do(id, "dorepo/undelete")
+	refused(t, bob.try(id, dop.OpGetElement, "elementid", "a"), dop.ErrDenied)
+	ann.grant(id, bob.id, "read")
+	equal(t, bob.get(id, "a"), "secret")
 }
 
 func TestQuotasCountHistoryAndStagedBytes(t *testing.T) {
@@ -134,6 +152,18 @@ func TestQuotasCountHistoryAndStagedBytes(t *testing.T) {
 	refused(t, ann.try(s.id, "dorepo/usage"), dop.ErrDenied)
 	s.admin.do(id, "dorepo/purge", "shallow", "1")
 	equal(t, used(), "0")
+}
+
+func TestRevertingAppendsTakesRoom(t *testing.T) {
+	s := newSite(t, operations.Options{Quota: repo.Quota{Owner: 10_000}})
+	ann := s.depositor("ann")
+	id := ann.create("a", strings.Repeat("x", 4000))
+	for range 2 {
+		must(t, ann.tryPut(id, "a", "y", "append", "1"))
+	}
+	ann.do(id, "dorepo/revert", "at", "2")
+	refused(t, ann.try(id, "dorepo/revert", "at", "3"), dop.ErrBadRequest, "quota")
+	equal(t, column(t, ann.do(s.id, "dorepo/usage", "userid", ann.id), "bytes"), "8002")
 }
 
 func TestAnIdentityObjectIsNoFreeStorage(t *testing.T) {

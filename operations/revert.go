@@ -7,9 +7,11 @@ import (
 	"fmt"
 	"iter"
 	"maps"
+	"strings"
 
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/repo"
+	"github.com/dorepo/dorepo/repo/rights"
 )
 
 // Reversion says which earlier state to bring back, as a new change.
@@ -166,13 +168,18 @@ func (in *intake) bringBack(ctx context.Context, present, past *repo.Element) er
 	return in.change.Upload.Queue(part)
 }
 
+// copy stores the start of longer bytes by itself. Unlike all else that history brings back, that takes room.
 func (in *intake) copy(ctx context.Context, name string, content repo.Content) (repo.Content, error) {
+	room, err := in.service.roomOf(ctx, in.task)
+	if err != nil {
+		return content, err
+	}
 	body, err := in.service.repo.ReadChecked(ctx, content)
 	if err != nil {
 		return content, err
 	}
 	defer body.Close()
-	return in.change.Upload.Add(ctx, name, body)
+	return in.change.Upload.Add(ctx, name, room.reader(body))
 }
 
 // Undelete brings a deleted object back as it last was, rules included, as dorepo/undelete does.
@@ -218,6 +225,15 @@ func (s *Service) undelete(ctx context.Context, task *Task, message string) (*re
 		if err != nil {
 			return nil, err
 		}
+	}
+	// Without rules of its own it would follow the default ones, which may be more open.
+	if _, err := s.repo.ElementAt(ctx, last, rights.ObjectElement); errors.Is(err, repo.ErrPurged) {
+		content, err := in.change.Upload.Add(ctx, rights.ObjectElement, strings.NewReader("# The earlier rules were purged.\n"))
+		if err := cmp.Or(err, in.change.Upload.Queue(repo.Part{Name: rights.ObjectElement, Content: &content})); err != nil {
+			return nil, err
+		}
+	} else if err := ignore(err, repo.ErrNoElement); err != nil {
+		return nil, err
 	}
 	return s.commit(ctx, task, in.change, nil)
 }
