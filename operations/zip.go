@@ -99,8 +99,9 @@ func (in *intake) addEntries(ctx context.Context, entries []*basiczip.Entry, exp
 			return err
 		}
 		// A stray file would otherwise be hidden, or decide who may read the object.
-		if !exported && (isGuarded(entry.Name) || entry.Name == typesElement) {
-			return dop.Errorf(dop.ErrBadRequest, "the zip's entry %q has a name from which servers read rules or keys; rename it, or put it in a folder", clip(entry.Name))
+		// So would the rules of an export that is added to another object, or to a later state of its own.
+		if (!exported || !in.creates()) && (isGuarded(entry.Name) || entry.Name == typesElement) {
+			return dop.Errorf(dop.ErrBadRequest, "the zip's entry %q has a name from which servers read rules or keys; remove it, rename it, or put it in a folder", clip(entry.Name))
 		}
 	}
 	group, working := errgroup.WithContext(ctx)

@@ -46,6 +46,14 @@ func TestAnExportIsNotPublicAgainstTheDepositorsWord(t *testing.T) {
 	w.admin.get(elementLink(prefix+"/plain", "internal.rights")).is(404)
 }
 
+func TestAnExportDoesNotReplaceAnObjectsRules(t *testing.T) {
+	w := newWorld(t)
+	export := w.admin.get(apiLink(w.deposit("public", "true", "@a", "open")) + "?format=zip").is(200).body
+	private := apiLink(w.deposit("@secret", "closed"))
+	w.admin.do("PATCH", private, export, "Content-Type", "application/zip").is(400, "internal.rights")
+	w.guest.get(private).is(403)
+}
+
 func TestFileIsFoundInEitherSpelling(t *testing.T) {
 	w := newWorld(t)
 	const fromMac, typed = "Mu\u0308ller.txt", "M\u00fcller.txt"
