@@ -48,6 +48,16 @@ func testPutDryRun(t *testing.T, s *testServer) {
 	s.try("put", dir, "--id", id, "--dry-run").fails(t, "DOP error 108")
 	s.try("put", dir, "--dry-run", "--anonymous").fails(t, "DOP error 106")
 	wantOutput(t, s.run("log"), before)
+
+	writer := addRemoteUser(t, s, "dry-writer")
+	s.run("rights", "grant", "dry-writer", "write", id)
+	writer.run("put", dir, "--to", id, "--replace", "--dry-run")
+	writer.try("put", dir, "--to", id, "--replace", "--dry-run", "--public").fails(t, "the role own")
+	s.run("put", dir, "--to", id, "--replace", "--dry-run", "--public")
+
+	nested := writeTree(t, map[string]string{"same/inside": ""})
+	wantPhrases(t, s.try("put", nested, "--to", id, "--dry-run").stderr, "both a file and a folder", "same")
+	wantPhrases(t, s.try("put", dir, "--to", s.run("put", nested), "--dry-run").stderr, "both a file and a folder", "same")
 }
 
 func testPutWithoutHandle(t *testing.T, s *testServer) {

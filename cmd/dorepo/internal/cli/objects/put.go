@@ -92,6 +92,8 @@ func (p *putCommand) run(cmd *cobra.Command, c *command.Connection, args []strin
 		}
 	} else if err != nil {
 		err = withWhatIsLeft(ctx, err)
+	} else if p.dryRun && p.public && !change.Create {
+		err = checkMayPublish(ctx, c.Client, change.ID)
 	}
 	switch {
 	case errors.Is(err, dop.ErrExists) && p.id != "":
@@ -143,7 +145,7 @@ func (p *putCommand) prepare(cmd *cobra.Command, c *command.Connection, args []s
 	if change.Create = p.to == ""; change.Create {
 		_, err = c.Repository()
 	} else {
-		err = p.compare(cmd.Context(), c.Client, change.ID)
+		err = p.compare(cmd.Context(), c.Client, change.ID, cmd.ErrOrStderr())
 	}
 	change.Keep, change.DryRun, change.Parallel = !change.Create && !p.replace, p.dryRun, max(int(p.parallel), 1)
 	if p.public {

@@ -7,7 +7,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"path"
+	"slices"
 
 	"github.com/dustin/go-humanize"
 	"golang.org/x/sync/errgroup"
@@ -15,10 +17,11 @@ import (
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/terminal"
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/dop/client"
+	"github.com/dorepo/dorepo/repo/rights"
 )
 
 // compare marks the sources that the object has already, and those that would replace an element.
-func (p *putCommand) compare(ctx context.Context, c *client.Client, id string) error {
+func (p *putCommand) compare(ctx context.Context, c *client.Client, id string, notes io.Writer) error {
 	object, err := listObject(ctx, c, id)
 	if p.replace && errors.Is(err, dop.ErrDenied) {
 		return nil
@@ -28,6 +31,7 @@ func (p *putCommand) compare(ctx context.Context, c *client.Client, id string) e
 	if err := p.respell(object); err != nil {
 		return err
 	}
+	p.noteOverlaps(object, notes)
 	group, running := errgroup.WithContext(ctx)
 	group.SetLimit(max(int(p.parallel), 1))
 	for _, s := range p.sources {
@@ -71,6 +75,34 @@ func (p *putCommand) respell(object *objectView) error {
 		} else if element != nil {
 			s.Name, paths[element] = element.Name, s.path
 		}
+	}
+	return nil
+}
+
+// noteOverlaps warns of names that would be both a file and a folder. An object can hold both, but no disk can.
+func (p *putCommand) noteOverlaps(object *objectView, notes io.Writer) {
+	both := map[string]bool{}
+	for _, s := range p.sources {
+		if len(object.under(s.Name)) > 0 {
+			both[s.Name] = true
+		}
+		for folder := path.Dir(s.Name); folder != "." && folder != "/"; folder = path.Dir(folder) {
+			if _, isFile := object.search(folder); isFile {
+				both[folder] = true
+			}
+		}
+	}
+	if len(both) > 0 {
+		fmt.Fprintf(notes, "dorepo: with this deposit each of these is both a file and a folder, and \"get -o\" can write only one; remove the other with \"dorepo rm\":%s\n",
+			terminal.Bulleted(slices.Sorted(maps.Keys(both))))
+	}
+}
+
+// checkMayPublish is for a dry run, which sends no rules for the server to refuse.
+func checkMayPublish(ctx context.Context, c *client.Client, id string) error {
+	rules := dop.Request{Object: id, Operation: dop.OpPutElement, Params: dop.NewPairs("elementid", rights.ObjectElement)}
+	if allowed, err := c.Allowed(ctx, "", rules); err == nil && !allowed {
+		return dop.Errorf(dop.ErrDenied, "--public changes the rules of %q, and that comes with the role own", id)
 	}
 	return nil
 }
