@@ -3,7 +3,9 @@ package operations_test
 import (
 	"archive/zip"
 	"bytes"
+	"context"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -223,4 +225,36 @@ func TestLogWithholdsWhatWasRemovedUnseen(t *testing.T) {
 	lacks(t, log, "secret", "change_size")
 	contains(t, log, "kept", "elementid=seen", "att.seen-too", "actor="+s.admin.id)
 	contains(t, s.admin.do(s.id, dop.OpGetTransactions), "secret-1", "secret-5")
+}
+
+func TestOneCallersUnfinishedInputsAreBounded(t *testing.T) {
+	s := newSite(t, operations.Options{})
+	ann := s.user("ann")
+	s.admin.grant(s.id, ann.id, "deposit")
+	id, large := ann.create(), strings.Repeat("a", 900_000)
+	for _, request := range []dop.Request{
+		{Object: id, Operation: opChange},
+		{Object: id, Operation: dop.OpPutElement, Params: dop.NewPairs("elementid", "internal.notes")},
+	} {
+		const calls = 12
+		ctx, stop := context.WithCancel(t.Context())
+		ended := make(chan error, calls)
+		for range calls {
+			stream, err := ann.Invoke(ctx, request)
+			must(t, err)
+			go func() {
+				defer stream.Close()
+				_, _ = io.WriteString(stream, "put:elementid=a&att.k="+large) // if the server stops reading, its status says why
+				_, err := stream.ReadStatus()
+				ended <- err
+			}()
+		}
+		if err := <-ended; !errors.Is(err, dop.ErrServer) || !strings.Contains(err.Error(), "try again") {
+			t.Errorf("%s gave %v", request.Operation, err)
+		}
+		ann.change(id, putLines("small", "x"))
+		s.admin.put(id, "internal.notes", large)
+		stop()
+		eventually(t, func() bool { return ann.tryPut(id, "internal.notes", large) == nil })
+	}
 }

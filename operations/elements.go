@@ -31,6 +31,11 @@ func (s *Service) store(ctx context.Context, task *Task, element string, input i
 	if err != nil {
 		return repo.Content{}, err
 	}
+	if repo.IsInternal(element) {
+		meter := s.meter(task)
+		defer meter.Release()
+		input = meter.Reader(input)
+	}
 	if input, err = s.checkedRules(ctx, task.Access.Object, element, room.reader(input), options.Append); err != nil {
 		return repo.Content{}, err
 	}

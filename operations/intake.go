@@ -159,6 +159,11 @@ func (in *intake) admit(ctx context.Context, part *repo.Part, writesBytes bool) 
 // store takes a part that has been admitted, with its bytes unless body is nil.
 func (in *intake) store(ctx context.Context, part repo.Part, body io.Reader) error {
 	if body != nil {
+		if repo.IsInternal(part.Name) {
+			meter := in.service.meter(in.task)
+			defer meter.Release()
+			body = meter.Reader(body)
+		}
 		content, err := in.change.Upload.Add(ctx, part.Name, in.room.reader(body))
 		if err != nil {
 			return err

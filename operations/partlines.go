@@ -6,6 +6,7 @@ import (
 	"io"
 
 	"github.com/dorepo/dorepo/dop"
+	"github.com/dorepo/dorepo/operations/internal/budget"
 	"github.com/dorepo/dorepo/repo"
 )
 
@@ -19,13 +20,16 @@ const (
 // partLines reads an input of messages, some of which are followed by raw bytes.
 type partLines struct {
 	input *bufio.Reader
+	meter *budget.Meter // counts the longest line
 	// ahead is the next line, or failure why there is none.
 	ahead   dop.Message
 	failure error
 	peeked  bool
 }
 
-func newPartLines(input io.Reader) *partLines { return &partLines{input: bufio.NewReader(input)} }
+func newPartLines(input io.Reader, meter *budget.Meter) *partLines {
+	return &partLines{input: bufio.NewReader(input), meter: meter}
+}
 
 // next returns the next line, or io.EOF.
 func (l *partLines) next() (dop.Message, error) {
@@ -56,6 +60,8 @@ func (l *partLines) read() (dop.Message, error) {
 		switch line = append(line, piece...); {
 		case len(line) > dop.DefaultMaxMessage:
 			return dop.Message{}, dop.Errorf(dop.ErrBadRequest, "a line of the input is longer than the limit of %d bytes", dop.DefaultMaxMessage)
+		case l.meter.Reach(len(line)) != nil:
+			return dop.Message{}, budget.ErrNoRoom
 		case errors.Is(err, bufio.ErrBufferFull):
 		case err == io.EOF && len(line) > 0:
 			return dop.Message{}, dop.Errorf(dop.ErrBadRequest, "the input ends in the middle of a line")

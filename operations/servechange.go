@@ -50,7 +50,9 @@ func (s *Service) serveChange(ctx context.Context, task *Task, call *dop.Call) e
 				return err
 			}
 		}
-		decoder := changeDecoder{intake: in, lines: newPartLines(call), joins: spool.Spool{Dir: s.options.TempDir}}
+		meter := s.meter(task)
+		defer meter.Release()
+		decoder := changeDecoder{intake: in, lines: newPartLines(call, meter), joins: spool.Spool{Dir: s.options.TempDir}}
 		defer decoder.joins.Close()
 		return decoder.decode(ctx)
 	})
@@ -82,7 +84,7 @@ func (d *changeDecoder) decode(ctx context.Context) error {
 	if err := d.lines.each(func(line dop.Message) error { return d.take(ctx, line) }); err != nil || d.joins.Size() == 0 {
 		return err
 	}
-	joins := newPartLines(d.joins.Reader())
+	joins := newPartLines(d.joins.Reader(), d.lines.meter)
 	return joins.each(func(put dop.Message) error {
 		body := &joined{open: func() (io.ReadCloser, error) {
 			_, piece, err := d.nextPiece(ctx, joins)

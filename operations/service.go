@@ -20,6 +20,7 @@ import (
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/dop/client"
 	"github.com/dorepo/dorepo/handle"
+	"github.com/dorepo/dorepo/operations/internal/budget"
 	"github.com/dorepo/dorepo/repo"
 	"github.com/dorepo/dorepo/repo/search"
 )
@@ -94,6 +95,8 @@ type Service struct {
 	options    Options
 	key        string   // of options.ID
 	superusers []string // the keys of the repository and its administrators
+	// inputs is for the long lines of changes, and for internal elements, which wait in memory.
+	inputs budget.Budget
 
 	table    map[string]*Operation // by folded ID
 	order    []*Operation
@@ -117,8 +120,8 @@ func New(repository *repo.Repository, options Options) *Service {
 	options.MaxAuditBytes = cmp.Or(options.MaxAuditBytes, DefaultMaxAuditBytes)
 	options.MaxForwards = cmp.Or(options.MaxForwards, DefaultMaxForwards)
 	s := &Service{
-		peers: newPeers(&options),
-		repo:  repository, options: options, key: repository.Case().Key(options.ID),
+		peers: newPeers(&options), inputs: budget.Budget{Shared: 32 << 20, PerCaller: 8 << 20},
+		repo: repository, options: options, key: repository.Case().Key(options.ID),
 		table: map[string]*Operation{}, rules: newRuleCaches(repository, options.Log), zips: semaphore.NewWeighted(zipMemory),
 	}
 	for _, id := range append(slices.Clone(options.Admins), options.ID) {

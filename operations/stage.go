@@ -49,7 +49,9 @@ func (s *Service) serveStage(ctx context.Context, task *Task, call *dop.Call) er
 		return dop.Errorf(dop.ErrDenied, "an identity cannot stage bytes for its own object")
 	}
 	var staged []dop.Message
-	lines := newPartLines(call)
+	meter := s.meter(task)
+	defer meter.Release()
+	lines := newPartLines(call, meter)
 	err = lines.each(func(line dop.Message) error {
 		if !line.Is(linePut) || len(staged) == maxPieces {
 			return dop.Errorf(dop.ErrBadRequest, "%s takes up to %d put lines, each with its data lines", opStage, maxPieces)

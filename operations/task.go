@@ -13,6 +13,7 @@ import (
 
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/handle"
+	"github.com/dorepo/dorepo/operations/internal/budget"
 	"github.com/dorepo/dorepo/repo"
 )
 
@@ -126,6 +127,10 @@ func (s *Service) begin(caller Caller, request dop.Request) *Task {
 		task.recording = s.newRecording(task)
 	}
 	return task
+}
+
+func (s *Service) meter(task *Task) *budget.Meter {
+	return s.inputs.Meter(s.repo.Case().Key(task.Caller.ID))
 }
 
 // admit finds the task's object and checks that the operation may go ahead.

@@ -249,7 +249,7 @@ func TestPaging(t *testing.T) {
 
 // readAllFiles returns a form's fields and files, the latter with @ before their names.
 func readAllFiles(body string) (map[string]string, error) {
-	form, err := readFileForm(strings.NewReader(body), boundary, &bodyMeter{budget: &bodyBudget{byCaller: map[string]int{}}})
+	form, err := readFileForm(strings.NewReader(body), boundary, newBodyBudget().Meter(""))
 	if err != nil {
 		return nil, err
 	}

@@ -7,6 +7,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/dorepo/dorepo/operations/internal/budget"
 )
 
 const formType = "multipart/form-data; boundary=" + boundary
@@ -57,9 +59,7 @@ func TestUnfinishedFormsShareABudget(t *testing.T) {
 	must(t, err)
 	awaitUse := func(holds func(used int) bool) {
 		for deadline := time.Now().Add(time.Minute); ; time.Sleep(5 * time.Millisecond) {
-			w.site.bodies.mu.Lock()
-			used := w.site.bodies.used
-			w.site.bodies.mu.Unlock()
+			used := w.site.bodies.Used()
 			if holds(used) {
 				return
 			} else if time.Now().After(deadline) {
@@ -67,7 +67,7 @@ func TestUnfinishedFormsShareABudget(t *testing.T) {
 			}
 		}
 	}
-	awaitUse(func(used int) bool { return used > len(large)-2*freeBodyBytes })
+	awaitUse(func(used int) bool { return used > len(large)-2*budget.Free })
 	w.admin.upload(objectsPath, "a", large[:5<<19]).is(503, "try again")
 	w.guest.upload(objectsPath, "a", large).is(403)
 	w.deposit("title", "Small", "@large", large)

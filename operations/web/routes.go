@@ -132,8 +132,8 @@ func (s *Site) run(v *visit, route route) {
 		err = s.identify(v)
 	}
 	if err == nil {
-		v.meter = bodyMeter{budget: &s.bodies, caller: cmp.Or(s.repo.Case().Key(v.who.Handle), v.address().Addr().String())}
-		defer v.meter.release()
+		v.meter = s.bodies.Meter(cmp.Or(s.repo.Case().Key(v.who.Handle), v.address().Addr().String()))
+		defer v.meter.Release()
 		err = route.serve(v)
 	}
 	if err != nil {

@@ -13,6 +13,7 @@ import (
 	"strings"
 
 	"github.com/dorepo/dorepo/operations"
+	"github.com/dorepo/dorepo/operations/internal/budget"
 )
 
 // maxFormFields bounds the fields that precede a form's files.
@@ -46,10 +47,10 @@ func (v *visit) readFileForm() (*fileForm, error) {
 	if err := checkAsSent(v.r.Header); err != nil {
 		return nil, err
 	}
-	return readFileForm(v.body(), params["boundary"], &v.meter)
+	return readFileForm(v.body(), params["boundary"], v.meter)
 }
 
-func readFileForm(body io.Reader, boundary string, meter *bodyMeter) (*fileForm, error) {
+func readFileForm(body io.Reader, boundary string, meter *budget.Meter) (*fileForm, error) {
 	// Package multipart takes an end among a part's headers for the end of the form, so it is never shown one.
 	endless := io.MultiReader(body, strings.NewReader("\r\n"), unfinished{})
 	form := &fileForm{fields: map[string]string{}, body: body, parts: multipart.NewReader(endless, boundary)}
@@ -60,9 +61,9 @@ func readFileForm(body io.Reader, boundary string, meter *bodyMeter) (*fileForm,
 			return form, err
 		}
 		name := part.name
-		value, err := io.ReadAll(io.LimitReader(metered{io.NopCloser(part.body), meter}, room+1))
+		value, err := io.ReadAll(io.LimitReader(meter.Reader(part.body), room+1))
 		if err == nil {
-			err = meter.hold(len(name) + fieldOverhead)
+			err = meter.Hold(len(name) + fieldOverhead)
 		}
 		if err != nil {
 			return nil, cutOff(err)

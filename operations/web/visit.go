@@ -21,6 +21,7 @@ import (
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/handle"
 	"github.com/dorepo/dorepo/operations"
+	"github.com/dorepo/dorepo/operations/internal/budget"
 )
 
 // maxFormBytes bounds a JSON body or a form. It has room for all the attributes that an object may have.
@@ -39,7 +40,7 @@ type visit struct {
 	who       handle.Ref // zero for a stranger
 	caller    operations.Caller
 	inSession bool
-	meter     bodyMeter
+	meter     *budget.Meter
 }
 
 func (v *visit) anonymous() bool { return v.who.Handle == "" }
@@ -108,7 +109,7 @@ func (r senderReader) Read(p []byte) (int, error) {
 }
 
 func cutOff(err error) error {
-	if dop.CodeOf(err) != 0 || errors.Is(err, errNoRoom) {
+	if dop.CodeOf(err) != 0 {
 		return err
 	}
 	return dop.Errorf(dop.ErrNetwork, "the upload was cut off or is malformed: %w", err)
@@ -122,9 +123,14 @@ func (v *visit) readForm() (url.Values, error) {
 	return v.r.PostForm, nil
 }
 
+// newBodyBudget is for the fields of forms and for JSON bodies, which wait in memory until their requests end.
+func newBodyBudget() *budget.Budget {
+	return &budget.Budget{Shared: 4 * maxFormBytes, PerCaller: maxFormBytes + maxFormFields*fieldOverhead}
+}
+
 // keptBody is a body that will be held in memory.
 func (v *visit) keptBody() io.ReadCloser {
-	return metered{http.MaxBytesReader(v.w, v.r.Body, maxFormBytes), &v.meter}
+	return io.NopCloser(v.meter.Reader(http.MaxBytesReader(v.w, v.r.Body, maxFormBytes)))
 }
 
 func readJSON[T any](v *visit, into *T) error { return decodeJSON(v.keptBody(), into) }
@@ -145,7 +151,7 @@ func decodeJSON[T any](from io.Reader, into *T) error {
 }
 
 func unreadable(what string, err error) error {
-	if errors.Is(err, errNoRoom) || dop.CodeOf(err) != 0 {
+	if dop.CodeOf(err) != 0 {
 		return err
 	}
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {

@@ -17,6 +17,7 @@ import (
 	"github.com/dorepo/dorepo/handle/rest"
 	"github.com/dorepo/dorepo/handle/server"
 	"github.com/dorepo/dorepo/operations"
+	"github.com/dorepo/dorepo/operations/internal/budget"
 	"github.com/dorepo/dorepo/repo"
 )
 
@@ -67,7 +68,7 @@ type Site struct {
 	tickets *rest.Tickets
 	origins *http.CrossOriginProtection
 	routes  []route
-	bodies  bodyBudget
+	bodies  *budget.Budget
 }
 
 // New returns a Site, and registers OpSignIn and OpRelink with the Service.
@@ -82,7 +83,7 @@ func New(options Options) *Site {
 		options: options, service: options.Service, repo: repository, prefix: handle.Prefix(options.Service.ID()),
 		tickets: rest.NewTickets(repository, repository.Handles(), options.Resolver),
 		origins: http.NewCrossOriginProtection(),
-		bodies:  bodyBudget{byCaller: map[string]int{}},
+		bodies:  newBodyBudget(),
 	}
 	s.routes = append(s.apiRoutes(), s.consoleRoutes()...)
 	s.service.Register(operations.Operation{ID: OpSignIn, OnRepository: true, Open: true, Secret: true, Serve: s.serveSignInLink})
