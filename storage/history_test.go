@@ -333,8 +333,8 @@ func testVerifyCoversHistory(t *testing.T, s stores) {
 	})))
 	fixity, err := r.Verify(ctx, nil, func(repo.Damage) error { return nil })
 	same(t, fixity.Damage, err, []repo.Damage{
-		{ObjectID: object.ID, Element: "lost", Missing: true, Version: versions[1].Hash},
-		{ObjectID: object.ID, Element: "dropped", Missing: true, Version: versions[2].Hash},
-		{ObjectID: object.ID, Version: versions[3].Hash},
+		{ObjectID: object.ID, Element: "lost", Missing: true, Earlier: true, Version: versions[1].Hash},
+		{ObjectID: object.ID, Element: "dropped", Missing: true, Earlier: true, Version: versions[2].Hash},
+		{ObjectID: object.ID, Earlier: true, Version: versions[3].Hash},
 	})
 }
