@@ -77,10 +77,10 @@ func (l *partLines) read() (dop.Message, error) {
 func (l *partLines) each(use func(dop.Message) error) error {
 	for {
 		line, err := l.next()
-		switch err {
-		case io.EOF:
+		if err == io.EOF {
 			return nil
-		case nil:
+		}
+		if err == nil {
 			err = use(line)
 		}
 		if err != nil {
