@@ -52,7 +52,7 @@ type regionalClient struct {
 }
 
 func (s *Store) useRegion(region string) error {
-	options := s.clientOptions
+	options := *s.clientOptions
 	options.Region = region
 	client, err := minio.NewCore(s.host, &options)
 	if err == nil {

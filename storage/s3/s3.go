@@ -34,7 +34,7 @@ type Store struct {
 	patience time.Duration // with a service that is busy
 
 	transport     *http.Transport
-	clientOptions minio.Options
+	clientOptions *minio.Options
 	client        atomic.Pointer[regionalClient]
 }
 
@@ -61,7 +61,7 @@ func Open(location string, options Options) (*Store, error) {
 	timeout := cmp.Or(options.Timeout, 10*time.Second)
 	s := &Store{
 		location: at, tempDir: options.TempDir, patience: 3 * timeout, transport: transport,
-		clientOptions: minio.Options{Creds: credentials, Secure: at.secure, MaxRetries: 3, Transport: &watchdog{next: transport, timeout: timeout}},
+		clientOptions: &minio.Options{Creds: credentials, Secure: at.secure, MaxRetries: 3, Transport: &watchdog{next: transport, timeout: timeout}},
 	}
 	if err := s.useRegion(at.region); err != nil {
 		return nil, err
