@@ -9,7 +9,8 @@ import (
 )
 
 const (
-	copyBytes = 256 << 10
+	// copyBytes is held by every upload, for as long as its sender takes.
+	copyBytes = 64 << 10
 	// syncBytes is how much is written before the disk is set to work on it.
 	syncBytes = 8 << 20
 )

@@ -19,7 +19,7 @@ import (
 
 const (
 	// memoryBytes is how much of a part is held in memory; a longer one goes to a file.
-	memoryBytes   = 256 << 10
+	memoryBytes   = 64 << 10
 	partsInFlight = 2
 	maxParts      = 10_000
 )
