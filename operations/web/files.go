@@ -8,14 +8,13 @@ import (
 	"unicode/utf8"
 
 	"github.com/dorepo/dorepo/repo"
+	"github.com/dorepo/dorepo/repo/portable"
 )
 
 const (
 	filesPerPage = 100
 	// A file's attributes are shown up to these bounds; the API has them all.
 	maxFileAttributes, maxFileAttributeRunes = 8, 200
-	// emptyFolderMark is the name of the empty element that stands for its folder.
-	emptyFolderMark = ".dorepo-empty"
 )
 
 type filesView struct {
@@ -54,7 +53,7 @@ func listFiles(v *visit, d *described, self string) (filesView, error) {
 	var files, total int64
 	for _, element := range elements {
 		row := fileView{Name: element.Name, SHA256: element.SHA256, Size: element.Size}
-		if folder, found := strings.CutSuffix(element.Name, "/"+emptyFolderMark); found && element.Size == 0 {
+		if folder, found := strings.CutSuffix(element.Name, "/"+portable.EmptyFolderMark); found && element.Size == 0 {
 			view.Rows = append(view.Rows, fileView{Name: element.Name, EmptyFolder: folder + "/"})
 			continue
 		}
@@ -92,13 +91,10 @@ func justBefore(name string) string {
 	return name[:len(name)-width] + string(last-1) + string(utf8.MaxRune)
 }
 
-// isReserved reports whether servers read rules, types or keys from an element of this name.
-func isReserved(name string) bool {
-	return repo.IsInternal(name) || name == "obj_types" || name == "obj_credentials" || strings.HasPrefix(name, "do.granted_key.")
-}
-
 // systemFiles matches hidden files, and what Macs and Windows leave in folders.
 var systemFiles = regexp.MustCompile(`(?i)(^|/)(\.[^./]|~\$|__MACOSX/|(Thumbs\.db|desktop\.ini|Icon\r)$)`)
 
 // isIncidental reports whether an element only came along with a deposit, and so should not stand for it.
-func isIncidental(name string) bool { return isReserved(name) || systemFiles.MatchString(name) }
+func isIncidental(name string) bool {
+	return portable.IsReserved(name) || systemFiles.MatchString(name)
+}

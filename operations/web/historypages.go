@@ -7,6 +7,7 @@ import (
 	"github.com/dorepo/dorepo/dop"
 	"github.com/dorepo/dorepo/operations"
 	"github.com/dorepo/dorepo/repo"
+	"github.com/dorepo/dorepo/repo/portable"
 )
 
 const (
@@ -150,7 +151,7 @@ func linkChange(change *changeView, version *versionView) {
 	}
 	if version.Parent != "" && (change.Effect == repo.Replaced || change.Effect == repo.Removed) {
 		change.Before = withParam(link, "at", version.Parent)
-		if version.Revert != "" && !isReserved(change.Name) {
+		if version.Revert != "" && !portable.IsReserved(change.Name) {
 			change.BringBack = withParam(actionLink(version.ObjectID, "revert", version.Parent), "element", change.Name)
 		}
 	}

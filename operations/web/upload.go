@@ -14,6 +14,7 @@ import (
 
 	"github.com/dorepo/dorepo/operations"
 	"github.com/dorepo/dorepo/operations/internal/budget"
+	"github.com/dorepo/dorepo/repo/portable"
 )
 
 // maxFormFields bounds the fields that precede a form's files.
@@ -134,7 +135,7 @@ func (p *formPart) file() (operations.File, error) {
 	switch {
 	case !p.isFile:
 		return file, badRequest("the field %q follows a file; send all fields before the first file", p.name)
-	case isReserved(p.name):
+	case portable.IsReserved(p.name):
 		// It would be left out of every listing, and a stray internal.rights would decide who may read the object.
 		return file, badRequest("the file %.200q has a name that servers keep for rules and keys; rename it, or its folder", p.name)
 	case typeByName(p.name) == "" || strings.Contains(statedType(p.media), "charset="):

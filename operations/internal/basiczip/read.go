@@ -188,7 +188,7 @@ func (a *Archive) occupyFoldersOf(path string) {
 		}
 		folder.WriteString(segment + "/")
 		marker := folder
-		marker.WriteString(emptyMarker)
+		marker.WriteString(portable.EmptyFolderMark)
 		if n := a.noteAt(marker.Sum64()); n != nil {
 			n.occupied = true
 		}
@@ -222,7 +222,7 @@ func (a *Archive) pathOf(h *header) (string, error) {
 func (a *Archive) nameOf(h *header) (name string, folder bool, err error) {
 	path, err := a.pathOf(h)
 	if h.size == 0 && (strings.HasSuffix(path, "/") || path == "" && h.name != "") {
-		return path + emptyMarker, true, err
+		return path + portable.EmptyFolderMark, true, err
 	}
 	if escaped, found := strings.CutPrefix(path, escapedFolder); found && a.Exported {
 		if original, err := url.QueryUnescape(escaped); err == nil {
@@ -259,7 +259,7 @@ func (a *Archive) entry(h *header) (*Entry, error) {
 	}
 	entry, n := &Entry{Name: name, directory: a.directory, header: h}, a.noteOf(name)
 	if folder {
-		if isRoot := strings.TrimLeft(name, "/") == emptyMarker; isRoot || n.occupied && n.lastPair == 0 {
+		if isRoot := strings.TrimLeft(name, "/") == portable.EmptyFolderMark; isRoot || n.occupied && n.lastPair == 0 {
 			return nil, nil
 		}
 		entry.header = nil

@@ -22,8 +22,6 @@ const (
 	metadataType  = "metadata"
 	// escapedFolder is where the first release put, percent-encoded, the elements whose names are not safe as paths.
 	escapedFolder = "_internal/escaped/"
-	// emptyMarker, as an empty element in a folder, stands for that folder.
-	emptyMarker = ".dorepo-empty"
 )
 
 // The keys of the metadata, or how they start.
@@ -145,7 +143,7 @@ func (w *Writer) Close() { w.zip.close() }
 
 // markedFolder returns, with its slash, the folder that an element stands for.
 func markedFolder(name string, size uint64) (folder string, isMarker bool) {
-	folder, found := strings.CutSuffix(name, "/"+emptyMarker)
+	folder, found := strings.CutSuffix(name, "/"+portable.EmptyFolderMark)
 	return folder + "/", found && size == 0
 }
 

@@ -44,17 +44,14 @@ type elementView struct {
 	FileTime time.Time `json:"mtime,omitzero"`
 }
 
-// emptyMarker is the element that stands for an empty folder. Older clients and zips make the folder for its sake.
-const emptyMarker = ".dorepo-empty"
-
 func isEmptyFolder(name string, size int64) bool {
-	return size <= 0 && strings.HasSuffix(name, "/"+emptyMarker)
+	return size <= 0 && strings.HasSuffix(name, "/"+portable.EmptyFolderMark)
 }
 
 // displayName is an element's name, but FOLDER/ for an empty folder.
 func displayName(name string, size int64) string {
 	if isEmptyFolder(name, size) {
-		return strings.TrimSuffix(name, emptyMarker)
+		return strings.TrimSuffix(name, portable.EmptyFolderMark)
 	}
 	return name
 }
@@ -182,13 +179,8 @@ func (o *objectView) under(folder string) []elementView {
 	return o.Elements[first:end]
 }
 
-// isReservedElement reports whether servers give a meaning to an element of this name: rules, types, certificates or keys.
-func isReservedElement(name string) bool {
-	return repo.IsInternal(name) || name == "obj_types" || name == "obj_credentials" || strings.HasPrefix(name, "do.granted_key.")
-}
-
 func contentElements(elements []elementView) []elementView {
-	return slices.DeleteFunc(elements, func(e elementView) bool { return isReservedElement(e.Name) })
+	return slices.DeleteFunc(elements, func(e elementView) bool { return portable.IsReserved(e.Name) })
 }
 
 // matches reports whether a file of the given size is known to hold the element's bytes.

@@ -17,6 +17,7 @@ import (
 
 	"github.com/dorepo/dorepo/cmd/dorepo/internal/cli/terminal"
 	"github.com/dorepo/dorepo/dop/client"
+	"github.com/dorepo/dorepo/repo/portable"
 )
 
 const (
@@ -151,7 +152,7 @@ func (f *sourceFinder) addFolder(folder, inside string, ancestors []fs.FileInfo)
 			f.refuse(file, "a pipe, socket or device; give --skip-special")
 		}
 	}
-	if marker := path.Join(f.name, inside, emptyMarker); len(f.sources) == before && inside != "" && !f.emptyFolders[marker] {
+	if marker := path.Join(f.name, inside, portable.EmptyFolderMark); len(f.sources) == before && inside != "" && !f.emptyFolders[marker] {
 		f.emptyFolders[marker] = true
 		f.add(&source{Name: marker, path: folder, content: client.Bytes(nil)})
 	}
@@ -183,7 +184,7 @@ func (f *sourceFinder) add(s *source) {
 	switch {
 	case !utf8.ValidString(s.Name):
 		f.refuse(s.path, "its name is not UTF-8; rename it, or give it by itself with --name")
-	case isReservedElement(s.Name) && s.Name != f.name:
+	case portable.IsReserved(s.Name) && s.Name != f.name:
 		// A stray file called internal.rights would otherwise decide who may read the object.
 		f.refuse(s.path, "servers read rules or keys from an element of this name; choose its name, or its folder's, with --name")
 	}
